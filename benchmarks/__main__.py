@@ -8,7 +8,7 @@ import warnings
 from importlib import import_module
 from pathlib import Path
 
-from qattn.atomic import write_atomically
+from qattn._util.atomic import write_atomically
 
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 SECTIONS = ("machine", "gates", "speed", "shots", "routes", "noise")

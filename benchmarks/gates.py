@@ -137,7 +137,7 @@ def routed() -> str:
 
 
 def packing() -> str:
-    from qattn.backends.schedule import executions
+    from qattn.compilation.schedule import executions
 
     layer, x = problem(16, 4)
     rows = []

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from sklearn.datasets import load_digits
 
-from qattn.atomic import write_atomically
+from qattn._util.atomic import write_atomically
 
 DIGITS, EACH = (0, 1, 2, 3), 4
 CREDIT = (

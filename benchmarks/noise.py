@@ -15,8 +15,8 @@ import qattn
 from benchmarks import baseline
 from benchmarks.common import Tables, distance, markdown, problem, rmse
 from benchmarks.pictures import save_figure
-from qattn.backends.experiment import Experiment
-from qattn.backends.local import LocalEngine
+from qattn.backends.simulators.local import LocalEngine
+from qattn.experiments.experiment import Experiment
 
 DEVICE = FakeKingston()
 SIZES = ((2, 2), (4, 4), (8, 4), (8, 8))

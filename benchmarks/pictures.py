@@ -7,7 +7,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from qattn.atomic import write_atomically
+from qattn._util.atomic import write_atomically
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
 

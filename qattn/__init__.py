@@ -10,27 +10,27 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from qattn import circuits as circuits
+    from qattn.api.cosine import cosine_softmax as cosine_softmax
+    from qattn.api.dot_product import DotProductResult as DotProductResult
+    from qattn.api.dot_product import scaled_dot_product_attention as scaled_dot_product_attention
+    from qattn.api.parameter_shift import ParameterShift as ParameterShift
+    from qattn.api.run import run as run
     from qattn.backends.names import list_backends as list_backends
     from qattn.circuits.ansatz import Ansatz as Ansatz
-    from qattn.cosine import cosine_softmax as cosine_softmax
-    from qattn.gradients import ParameterShift as ParameterShift
     from qattn.jobs import DeviceError as DeviceError
     from qattn.jobs import Job as Job
     from qattn.jobs import submit as submit
-    from qattn.layer import Attention as Attention
-    from qattn.layer import MultiHead as MultiHead
-    from qattn.layer import Stack as Stack
-    from qattn.layer_files import load as load
+    from qattn.model.layer import Attention as Attention
+    from qattn.model.layer import MultiHead as MultiHead
+    from qattn.model.layer import Stack as Stack
+    from qattn.model.layer_files import load as load
+    from qattn.model.routes import QSVT as QSVT
+    from qattn.model.routes import AmplitudeEstimation as AmplitudeEstimation
+    from qattn.model.routes import FeedForward as FeedForward
+    from qattn.model.routes import PostSelect as PostSelect
     from qattn.report import Report as Report
     from qattn.report import resources as resources
-    from qattn.result import Result as Result
-    from qattn.routes import QSVT as QSVT
-    from qattn.routes import AmplitudeEstimation as AmplitudeEstimation
-    from qattn.routes import FeedForward as FeedForward
-    from qattn.routes import PostSelect as PostSelect
-    from qattn.runner import run as run
-    from qattn.sdpa import DotProductResult as DotProductResult
-    from qattn.sdpa import scaled_dot_product_attention as scaled_dot_product_attention
+    from qattn.results.result import Result as Result
 
 __version__ = "0.1.0"
 

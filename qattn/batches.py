@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from typing import TypeVar
 
 from qattn.backends.engine import Progress
+from qattn.model.problem import Problem, check_size
+from qattn.planning.head import Estimate, head_preview, head_steps
 from qattn.session import Session
-from qattn.stages.head import Estimate, head_preview, head_steps
-from qattn.stages.problem import Problem, check_size
 from qattn.stages.steps import Steps, merged_rounds, together
 
 T = TypeVar("T")
@@ -32,8 +32,8 @@ def run_heads(
     context = session.context()
     for problem in problems:
         check_size(problem, context)
-    if problems and not session.traits.ideal:
+    if problems and not session.capabilities.ideal:
         session.check(merged_rounds([head_preview(problem, session.context()) for problem in problems]))
     plans = [head_steps(problem, context) for problem in problems]
-    steps = in_turn(plans, _HEADS_AT_ONCE if session.traits.ideal else max(len(plans), 1))
+    steps = in_turn(plans, _HEADS_AT_ONCE if session.capabilities.ideal else max(len(plans), 1))
     return session.drive(session.within_budget(steps), progress), context.shots

@@ -11,17 +11,17 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from qattn.backends.engine import Engine, Progress, Traits
-from qattn.backends.experiment import Experiment
+from qattn.backends.engine import Capabilities, Engine, Progress
 from qattn.backends.names import resolve
 from qattn.backends.profiles import find_profile
-from qattn.options import Options, check_backend, settle, with_defaults
+from qattn.experiments.experiment import Experiment
+from qattn.model.options import Options, check_backend, settle, with_defaults
 from qattn.stages.steps import Context, Steps
 
 T = TypeVar("T")
 
 #: An imagined noiseless device on which every pair of qubits is coupled.
-ALL_TO_ALL = Traits("all-to-all", exact=True)
+ALL_TO_ALL = Capabilities("all-to-all", exact=True)
 
 
 @dataclass(frozen=True)
@@ -30,13 +30,13 @@ class Session:
 
     Attributes:
         engine: Executes experiments. It is None where nothing is to be run.
-        traits: What plans may know about the backend.
+        capabilities: What plans may know about the backend.
         options: The route and the budget.
         entropy: The number that all random numbers come from.
     """
 
     engine: Engine | None
-    traits: Traits
+    capabilities: Capabilities
     options: Options
     entropy: int
 
@@ -50,19 +50,23 @@ class Session:
         entropy = _entropy(rest.pop("seed", None))
         tools = {key: rest.pop(key, None) for key in ("executor", "pass_manager", "sampler_options")}
         # A first pass finds bad options before a device is loaded or an account is logged in to.
-        dynamic = settle(rest, ideal=False, quantum_input=quantum_input).dynamic
+        dynamic = resolve_options(rest, ideal=False, quantum_input=quantum_input).dynamic
         engine = (
             None if backend is None else resolve(backend, profile=profile, needs_feedforward=dynamic, **tools)
         )
-        traits = ALL_TO_ALL if engine is None else engine.traits
-        options = settle(rest, ideal=traits.ideal, quantum_input=quantum_input)
-        check_backend(options, traits)
-        return cls(engine, traits, options, entropy)
+        capabilities = ALL_TO_ALL if engine is None else engine.capabilities
+        options = resolve_options(rest, ideal=capabilities.ideal, quantum_input=quantum_input)
+        check_backend(options, capabilities)
+        return cls(engine, capabilities, options, entropy)
 
     @property
     def route(self) -> dict[str, Any]:
         """What will run, as plain values."""
-        return {"backend": self.traits.name, **self.options.names(), "mitigated": self.context().mitigated}
+        return {
+            "backend": self.capabilities.name,
+            **self.options.names(),
+            "mitigated": self.context().mitigated,
+        }
 
     def seed(self, *path: int) -> np.random.SeedSequence:
         """An independent stream of random numbers for each path."""
@@ -70,7 +74,7 @@ class Session:
 
     def context(self) -> Context:
         """A fresh context for one plan."""
-        return Context(self.options, self.traits, np.random.default_rng(self.seed(0)))
+        return Context(self.options, self.capabilities, np.random.default_rng(self.seed(0)))
 
     def check(self, rounds: Sequence[Sequence[Experiment]]) -> None:
         """Refuse rounds that the backend cannot run or that would pass ``max_seconds``."""
@@ -80,7 +84,7 @@ class Session:
 
     def _check_budget(self, rounds: Sequence[Sequence[Experiment]]) -> None:
         if self.options.max_seconds is not None and self.engine is not None:
-            from qattn.backends.limits import estimate_seconds
+            from qattn.compilation.limits import estimate_seconds
 
             self.check_seconds(estimate_seconds(self.engine, rounds))
 

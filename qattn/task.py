@@ -12,17 +12,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qattn.backends.engine import Engine, Traits
-from qattn.backends.experiment import Experiment
-from qattn.formula import Reference
-from qattn.inputs import Tokens, as_labels, as_mask, as_tokens
-from qattn.layer import Layer
-from qattn.layer_files import describe, rebuild
-from qattn.options import Options
-from qattn.result import ARRAYS, Result
+from qattn.backends.engine import Capabilities, Engine
+from qattn.experiments.experiment import Experiment
+from qattn.model.formula import Reference
+from qattn.model.inputs import Tokens, as_labels, as_mask, as_tokens
+from qattn.model.layer import Layer
+from qattn.model.layer_files import describe, rebuild
+from qattn.model.options import Options
+from qattn.model.problem import MAX_TOKENS
+from qattn.planning.layers import layer_preview, layer_steps
+from qattn.results.result import ARRAYS, Result
 from qattn.session import ALL_TO_ALL, Session
-from qattn.stages.network import layer_preview, layer_steps
-from qattn.stages.problem import MAX_TOKENS
 from qattn.stages.steps import Steps
 
 
@@ -88,8 +88,8 @@ class Task:
         "aer" runs the same circuits in narrow parts, so for it these are the whole ones.
         """
         context = self.session.context()
-        if context.traits.ideal:
-            context = replace(context, traits=ALL_TO_ALL)
+        if context.capabilities.ideal:
+            context = replace(context, capabilities=ALL_TO_ALL)
         return layer_preview(self.layer, self.x, self.mask, context)
 
     def steps(self) -> Steps[Result]:
@@ -114,7 +114,7 @@ class Task:
             "mask": self.mask.tolist(),
             "labels": self.labels and list(self.labels),
             "options": self.options.to_dict(),
-            "traits": asdict(self.session.traits),
+            "capabilities": asdict(self.session.capabilities),
             "entropy": str(self.session.entropy),
         }
 
@@ -125,7 +125,10 @@ class Task:
         x = _circuits_from_json(data["x"]) if "qpy" in data["x"] else _array_from_json(data["x"])
         tokens = as_tokens(x, layer.d, False)
         session = Session(
-            engine, Traits(**data["traits"]), Options.from_dict(data["options"]), int(data["entropy"])
+            engine,
+            Capabilities(**data["capabilities"]),
+            Options.from_dict(data["options"]),
+            int(data["entropy"]),
         )
         mask, labels = (
             as_mask(data["mask"], len(tokens), len(tokens)),

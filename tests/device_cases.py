@@ -10,7 +10,7 @@ from qiskit.quantum_info import Statevector
 from qiskit.transpiler import CouplingMap
 from qiskit_aer import AerSimulator
 
-from qattn.backends.experiment import Experiment
+from qattn.experiments.experiment import Experiment
 
 
 def triangle(angles):

@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from qiskit_aer import AerSimulator
 
 import qattn
-from qattn.stages import split_rows, tiles
+from qattn.planning.scores import tiles
+from qattn.stages import split_rows
 from tests.oracle import assert_same, formula, problem
 
 FORMS = [
@@ -95,7 +96,7 @@ def test_the_scale_of_the_weights_does_not_matter(scale, projection):
 @pytest.mark.parametrize("projection", ["block", "compiled"])
 @pytest.mark.parametrize("values", ["channel", "compiled"])
 def test_many_tiles_give_the_same_as_one(monkeypatch, projection, values):
-    monkeypatch.setattr("qattn.stages.overlaps.tile_qubits", lambda qubits, ideal: qubits + 3)
+    monkeypatch.setattr("qattn.planning.scores.experiments.tile_qubits", lambda qubits, ideal: qubits + 3)
     monkeypatch.setattr(split_rows, "_LOAD_QUBITS", 5)
     layer, x = problem(11, 5)
     assert tiles.Tiling.of(x, 2).tiles == 3
@@ -129,7 +130,7 @@ def test_results_come_from_aer_and_not_from_the_formula(monkeypatch, n):
             circuit.append(last)
         return run(self, circuits, **options)
 
-    monkeypatch.setattr("qattn.layer.evaluate", None)
+    monkeypatch.setattr("qattn.model.layer.evaluate", None)
     assert_same(qattn.run(layer, x, shots=None), expected)
     monkeypatch.setattr(AerSimulator, "run", spoiled)
     result = qattn.run(layer, x, shots=None)

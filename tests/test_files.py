@@ -13,8 +13,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import qattn
-from qattn import storage
-from qattn.atomic import write_atomically
+from qattn._util import storage
+from qattn._util.atomic import write_atomically
 from qattn.backends.profiles import find_profile
 from tests.mock_ibm import mock_ibm  # noqa: F401
 from tests.oracle import assert_same, problem

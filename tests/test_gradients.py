@@ -6,10 +6,10 @@ import pytest
 from qiskit_ibm_runtime import QiskitRuntimeService
 
 from qattn import Ansatz, Attention
-from qattn.backends.local import LocalEngine
+from qattn.api.parameter_shift import ParameterShift
+from qattn.backends.simulators.local import LocalEngine
 from qattn.circuits import value_matrix
-from qattn.gradients import ParameterShift
-from qattn.stages import shift_scores
+from qattn.planning.gradients import scores as shift_scores
 from tests.mock_ibm import TOKEN, hurried, mock_ibm  # noqa: F401
 
 

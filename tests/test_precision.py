@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import qattn
-from qattn.stages.response import Response
+from qattn.estimation.jacobian import SoftmaxJacobian
 from tests.oracle import distance, formula, problem
 
 TARGETS = {"precision": "output", "attention_precision": "attention"}
@@ -85,7 +85,7 @@ def test_the_response_is_the_softmaxs_jacobian(with_values):
     attention, values = rng.dirichlet(np.ones(4), 3), rng.random((4, 5)) if with_values else np.eye(4)
     own, change, importance = rng.random((3, 4)), rng.random((3, 4)), rng.random((3, values.shape[1]))
     jacobian = np.array([(np.diag(row) - np.outer(row, row)) @ values for row in attention])
-    response = Response(attention, values if with_values else None)
+    response = SoftmaxJacobian(attention, values if with_values else None)
     np.testing.assert_allclose(response.shift(change), np.einsum("ijk,ij->ik", jacobian, change))
     np.testing.assert_allclose(response.variance(own), np.einsum("ijk,ij->ik", jacobian**2, own))
     np.testing.assert_allclose(

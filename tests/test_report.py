@@ -9,8 +9,8 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, depolarizing_error
 
 import qattn
-from qattn.backends.fingerprint import circuit_fingerprint
-from qattn.runner import prepare
+from qattn.api.run import prepare
+from qattn.compilation.fingerprint import circuit_fingerprint
 from tests.device_cases import Foreign, SpyAer, fake, line
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*has no QubitProperties")

@@ -10,8 +10,8 @@ from scipy.special import softmax
 
 import qattn
 from qattn import scaled_dot_product_attention as sdpa
-from qattn.backends.ideal import IdealEngine
-from qattn.stages.simplex import SimplexMap, row_groups, span_of
+from qattn.backends.simulators.aer import AerEngine
+from qattn.model.simplex import SimplexMap, row_groups, span_of
 
 
 def formula(q, k, v, bias=0.0, scale=None):
@@ -57,7 +57,7 @@ def test_routes_without_a_reload_step_need_one_temperature():
 
 
 def test_the_output_is_made_from_the_row_circuits(monkeypatch):
-    execute = IdealEngine.execute
+    execute = AerEngine.execute
 
     def stuck_on_the_first_feature(self, *arguments):
         outcomes = execute(self, *arguments)
@@ -66,7 +66,7 @@ def test_the_output_is_made_from_the_row_circuits(monkeypatch):
             for one in outcomes
         ]
 
-    monkeypatch.setattr(IdealEngine, "execute", stuck_on_the_first_feature)
+    monkeypatch.setattr(AerEngine, "execute", stuck_on_the_first_feature)
     q, k, v = operands((3, 4), (5, 4), (5, 1))
     np.testing.assert_allclose(sdpa(q, k, v, shots=None), v.max())
 
@@ -210,7 +210,7 @@ class Absent:
             raise ModuleNotFoundError(name=name)
 
 sys.meta_path.insert(0, Absent())
-import qattn.gradients, qattn.sdpa
+import qattn.api.parameter_shift, qattn.api.dot_product
 print("ready")
 import qattn.torch
 """

@@ -1,1 +1,1 @@
-"""Transpile and execute circuits with bindings, and return their outcomes. Knows nothing of attention."""
+"""Engines, which turn experiments into outcomes. They know nothing of attention."""

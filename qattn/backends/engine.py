@@ -9,7 +9,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from qattn.backends.experiment import Experiment, Outcomes
+from qattn.experiments.experiment import Experiment, Outcomes
 
 #: The most amplitudes that an exact simulation holds at once, as a number of qubits: 1 GiB.
 MAX_QUBITS = 26
@@ -19,7 +19,7 @@ Progress: TypeAlias = Callable[[str, int, int], None]
 
 
 @dataclass(frozen=True)
-class Traits:
+class Capabilities:
     """All that a plan may depend on about where it runs. A job record stores it, to plan the same again.
 
     Attributes:
@@ -44,7 +44,7 @@ class Traits:
 class Engine(ABC):
     """Executes experiments."""
 
-    traits: Traits
+    capabilities: Capabilities
 
     def check(self, experiments: Sequence[Experiment]) -> None:  # noqa: B027
         """Raise ``ValueError`` if these experiments cannot run here. Nothing is run."""

@@ -62,9 +62,9 @@ def resolve(
                     f"{option} does not apply to backend='aer', which runs circuits as they are built. "
                     "Leave it out, or use a device such as 'fake_kingston' or an AerSimulator."
                 )
-        from qattn.backends.ideal import IdealEngine
+        from qattn.backends.simulators.aer import AerEngine
 
-        return IdealEngine(executor=executor)
+        return AerEngine(executor=executor)
 
     if executor is not None:
         raise ValueError(f"executor shares out backend='aer' only. Leave it out to run on {name!r}.")
@@ -80,7 +80,7 @@ def resolve(
             sampler_options=sampler_options,
             needs_feedforward=needs_feedforward,
         )
-    from qattn.backends.local import LocalEngine
+    from qattn.backends.simulators.local import LocalEngine
 
     device = fake_device(backend) if isinstance(backend, str) else backend
     return LocalEngine(device, pass_manager=pass_manager, sampler_options=sampler_options)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import click
 
-from qattn.atomic import write_atomically
+from qattn._util.atomic import write_atomically
 from qattn.cli.backends import columns
 from qattn.cli.output import check_writable
 from qattn.cli.terminal import printable, say

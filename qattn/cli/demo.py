@@ -16,8 +16,8 @@ import qattn
 from qattn.cli.flags import device_flags, output_flags, plan_flags
 from qattn.cli.options import run_options
 from qattn.cli.output import Destination
-from qattn.cli.tables import aligned
 from qattn.cli.terminal import note, printable, progress_bar, say
+from qattn.results.tables import aligned
 
 if TYPE_CHECKING:
     from qattn import Attention, Result

@@ -8,8 +8,8 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
-from qattn.cli.sections import QUANTITIES, sections, summary
 from qattn.cli.terminal import printable, strict_json
+from qattn.results.sections import QUANTITIES, sections, summary
 
 if TYPE_CHECKING:
     from qattn import Result

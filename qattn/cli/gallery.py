@@ -10,7 +10,7 @@ from pathlib import Path
 from qiskit import qasm3, qpy, transpile
 from qiskit.circuit import Gate, QuantumCircuit
 
-from qattn.atomic import write_atomically
+from qattn._util.atomic import write_atomically
 from qattn.circuits import MultiplexedRy
 from qattn.cli.catalogue import PRIMITIVES, Sample, build
 

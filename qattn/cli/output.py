@@ -12,12 +12,12 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from qattn.atomic import write_atomically
+from qattn._util.atomic import write_atomically
 from qattn.cli.errors import describe
 from qattn.cli.exports import FORMATS, export
 from qattn.cli.readers import source_path
-from qattn.cli.tables import result_text
 from qattn.cli.terminal import say, strict_json
+from qattn.results.tables import result_text
 
 if TYPE_CHECKING:
     from qattn import Result
@@ -84,7 +84,7 @@ class Destination:
 
         def draw() -> None:
             if self.plot is not None:
-                from qattn.cli.plots import picture, plot_result
+                from qattn.results.plots import picture, plot_result
 
                 figure = plot_result(result, features=features)
                 write_atomically(self.plot, picture(figure, Path(self.plot).suffix.lower()[1:]))

@@ -10,19 +10,19 @@ from pathlib import Path
 from typing import Any
 
 from qattn.backends.engine import Progress
-from qattn.backends.experiment import Experiment
 from qattn.backends.ibm.account import Account
-from qattn.backends.ibm.courier import Courier
 from qattn.backends.ibm.device import Device
 from qattn.backends.ibm.engine import IBMEngine
 from qattn.backends.ibm.errors import DeviceError
 from qattn.backends.ibm.packing import Replay
-from qattn.backends.ibm.record import RecordFile, Stage
-from qattn.backends.ibm.stage import matches
-from qattn.inputs import as_real
+from qattn.backends.ibm.submission import Submission
+from qattn.backends.record import RecordFile, Stage
+from qattn.compilation.stage import matches
+from qattn.experiments.experiment import Experiment
 from qattn.jobs.status import JobStatus, status_of
-from qattn.options import settle
-from qattn.result import Result
+from qattn.model.inputs import as_real
+from qattn.model.options import settle
+from qattn.results.result import Result
 from qattn.task import Task
 
 
@@ -34,7 +34,7 @@ class Job:
 
     def __init__(self, file: RecordFile, engine: IBMEngine, max_seconds: float | None = None) -> None:
         self._max_seconds = max_seconds
-        self._file, self._engine, self._courier = file, engine, Courier(file, engine.device)
+        self._file, self._engine, self._submission = file, engine, Submission(file, engine.device)
 
     @classmethod
     def load(
@@ -86,7 +86,7 @@ class Job:
             offline: Tell what the record last knew, without asking IBM.
         """
         with self._pointing():
-            return status_of(self._file.read() if offline else self._courier.look(), self._file)
+            return status_of(self._file.read() if offline else self._submission.look(), self._file)
 
     def result(self, timeout: float | None = None, *, progress: Progress | None = None) -> Result:
         """Wait for each stage, send the next, and return the result.
@@ -117,13 +117,13 @@ class Job:
                     self._finish()
                     return replace(end.value, record=str(self.record))
                 self._add(task, number, experiments)
-                outcomes = self._courier.collect(number, deadline, progress)
+                outcomes = self._submission.collect(number, deadline, progress)
                 number += 1
 
     def cancel(self) -> JobStatus:
         """Cancel the jobs that wait or run, send no more, and return the status. Finished jobs are kept."""
         with self._pointing():
-            self._courier.cancel()
+            self._submission.cancel()
         return self.status(offline=True)
 
     def resend(self) -> None:
@@ -133,10 +133,10 @@ class Job:
             return
         task = self._task()
         with self._pointing():
-            self._courier.renew()
+            self._submission.renew()
             if not record.stages:
                 self._add(task, 0, next(task.steps()))
-            self._courier.send(max(len(record.stages) - 1, 0))
+            self._submission.send(max(len(record.stages) - 1, 0))
 
     def __repr__(self) -> str:
         return f"Job.load({str(self.record)!r})"
@@ -173,7 +173,7 @@ class Job:
                 )
             return stage
 
-        if not matches(self._courier.add(number, plan), experiments):
+        if not matches(self._submission.add(number, plan), experiments):
             raise ValueError(
                 f"Stage {number + 1} of {self.record} holds other circuits than this qattn plans for it. "
                 f"Collect it with qattn {self._file.read().qattn}, which wrote it."
@@ -186,4 +186,4 @@ class Job:
                 self._file.write(record)
 
     def _pointing(self) -> AbstractContextManager[None]:
-        return self._courier.pointing_at_record(f"{self._file.command('collect')} carries on from it.")
+        return self._submission.pointing_at_record(f"{self._file.command('collect')} carries on from it.")

@@ -7,15 +7,15 @@ import os
 from dataclasses import replace
 from typing import Any
 
+from qattn.api.run import prepare
 from qattn.backends.engine import Progress
 from qattn.backends.ibm.engine import IBMEngine
-from qattn.backends.ibm.errors import patiently
+from qattn.backends.ibm.errors import retry
 from qattn.backends.ibm.packing import keep_transpiled
-from qattn.backends.ibm.record import Record, RecordFile, default_path
+from qattn.backends.record import Record, RecordFile, default_path
 from qattn.jobs.job import Job
-from qattn.layer import Layer
-from qattn.result import Result
-from qattn.runner import prepare
+from qattn.model.layer import Layer
+from qattn.results.result import Result
 from qattn.task import Task
 
 logger = logging.getLogger("qattn")
@@ -81,7 +81,7 @@ def _begin(task: Task, engine: IBMEngine, file: RecordFile | None) -> Job:
     rounds = task.preview()
     seconds = sum(job.seconds for experiments in rounds for job in engine.plan(experiments, "").jobs)
     task.session.check_seconds(seconds)
-    patiently(lambda: engine.device.check_allowance(seconds))
+    retry(lambda: engine.device.check_allowance(seconds))
     record = engine.new_record(task.to_dict())
     if engine.pass_manager is not None:
         record.transpiled = keep_transpiled(engine.compiler, (one for stage in rounds for one in stage))
@@ -91,7 +91,7 @@ def _begin(task: Task, engine: IBMEngine, file: RecordFile | None) -> Job:
 
 
 def _simulate(task: Task, file: RecordFile | None, progress: Progress | None) -> Result:
-    record = Record(backend=task.session.traits.name, task=task.to_dict(), finished=True)
+    record = Record(backend=task.session.capabilities.name, task=task.to_dict(), finished=True)
     file = file or RecordFile(default_path(record))
     result = task.session.drive(task.steps(), progress)
     record.result = result.to_dict()

@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from qattn.backends.ibm.courier import describe
-from qattn.backends.ibm.record import Record, RecordFile
+from qattn.backends.ibm.submission import describe
+from qattn.backends.record import Record, RecordFile
 
 
 @dataclass(frozen=True)

@@ -13,15 +13,15 @@ from typing import Any
 import numpy as np
 from qiskit.circuit import QuantumCircuit, QuantumRegister
 
-from qattn.backends.experiment import Outcomes, draw
 from qattn.circuits.encoding import sequence_angles
 from qattn.circuits.row import read_once
 from qattn.circuits.superposed import superpose
 from qattn.circuits.tree import width
 from qattn.circuits.values import compiled_values
-from qattn.stages.mitigation import kept, shares
-from qattn.stages.problem import Problem
-from qattn.stages.rows import (
+from qattn.estimation.calibration import kept, shares
+from qattn.experiments.experiment import Outcomes, draw
+from qattn.model.problem import Problem
+from qattn.planning.rows.experiments import (
     RowCounts,
     Rows,
     in_row_order,
@@ -30,10 +30,10 @@ from qattn.stages.rows import (
     value_call,
     value_tokens,
 )
-from qattn.stages.selectors import Selector
+from qattn.planning.rows.softmax import Selector
+from qattn.planning.scores.tiles import Tiling, tile_qubits
 from qattn.stages.steps import Batch, Context, Counts, Floats, gather
 from qattn.stages.sweep import Call, Each, sweep
-from qattn.stages.tiles import Tiling, tile_qubits
 
 # Up to this width the whole circuit is as quick.
 _WHOLE_QUBITS = 12
@@ -44,7 +44,7 @@ _CELLS_AT_ONCE = 2**22
 
 def should_split(problem: Problem, selector: Selector, context: Context) -> bool:
     """Whether the row circuit is better run in parts."""
-    return context.traits.ideal and selector.qubits + 3 * width(len(problem.w_v)) + 1 > _WHOLE_QUBITS
+    return context.capabilities.ideal and selector.qubits + 3 * width(len(problem.w_v)) + 1 > _WHOLE_QUBITS
 
 
 def split_row_batch(

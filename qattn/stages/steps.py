@@ -14,9 +14,9 @@ from typing import Any, Generic, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from qattn.backends.engine import Traits
-from qattn.backends.experiment import Experiment, Outcomes, draw
-from qattn.options import Options
+from qattn.backends.engine import Capabilities
+from qattn.experiments.experiment import Experiment, Outcomes, draw
+from qattn.model.options import Options
 
 T = TypeVar("T")
 Floats: TypeAlias = NDArray[np.float64]
@@ -30,14 +30,14 @@ class Context:
 
     Attributes:
         options: The route and the budget.
-        traits: Where the plan runs.
+        capabilities: Where the plan runs.
         rng: For the shots that stages draw from Aer's probabilities, and for error bars.
         shots: The shots spent so far.
         queries: The uses of the Hadamard-test circuit so far.
     """
 
     options: Options
-    traits: Traits
+    capabilities: Capabilities
     rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
     shots: int = 0
     queries: int = 0
@@ -45,7 +45,7 @@ class Context:
     @property
     def mitigated(self) -> bool:
         """Whether to calibrate and correct."""
-        return self.options.mitigate and self.traits.noisy
+        return self.options.mitigate and self.capabilities.noisy
 
     def probe_rng(self) -> np.random.Generator:
         """A new stream for choosing probes, which does not depend on what was drawn from ``rng``."""

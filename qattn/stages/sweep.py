@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qattn.backends.experiment import Experiment
 from qattn.circuits.angles import Angles
+from qattn.experiments.experiment import Experiment
 from qattn.stages.steps import Counts
 
 

@@ -10,14 +10,14 @@ from qiskit.transpiler import InstructionProperties, PassManager, generate_prese
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, depolarizing_error
 
-from qattn.backends import candidates
-from qattn.backends.anatomy import is_static, used_qubits
-from qattn.backends.compiler import Compiler
-from qattn.backends.costs import circuit_loss, gate_counts, two_qubit_gates
-from qattn.backends.fingerprint import Cache, circuit_fingerprint
-from qattn.backends.local import LocalEngine
-from qattn.backends.schedule import executions
+from qattn.backends.simulators.local import LocalEngine
 from qattn.circuits.multiplexer import MultiplexedRy
+from qattn.compilation import candidates
+from qattn.compilation.circuit_analysis import is_static, used_qubits
+from qattn.compilation.compiler import Compiler
+from qattn.compilation.costs import circuit_loss, gate_counts, two_qubit_gates
+from qattn.compilation.fingerprint import Cache, circuit_fingerprint
+from qattn.compilation.schedule import executions
 from tests.device_cases import coins, dynamic, experiment, fake, ideal, line, run, table, triangle
 
 

@@ -3,10 +3,10 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 from qiskit.circuit.classical import expr
 
-from qattn.backends import anatomy, costs
-from qattn.backends.compiler import Compiler
-from qattn.backends.conformance import check_circuit, convert_mid_circuit_measurements
-from qattn.backends.dispatch import dispatch
+from qattn.compilation import circuit_analysis, costs
+from qattn.compilation.compiler import Compiler
+from qattn.compilation.conformance import check_circuit, convert_mid_circuit_measurements
+from qattn.compilation.dispatch import dispatch
 from tests.device_cases import dynamic, experiment, fake, line
 
 
@@ -64,9 +64,9 @@ def test_a_measurement_that_only_a_condition_reads_stays_before_it(condition):
     body.x(0)
     circuit.measure([0, 2], [0, 1])
     circuit.if_test(condition(circuit.clbits[0]), body, [1], [])
-    assert anatomy.mid_circuit_measurements(circuit) == {0}
-    assert [item.name for item in anatomy.measure_last(circuit)] == ["measure", "if_else", "measure"]
-    assert anatomy.components(circuit) == [[0, 1], [2]]
+    assert circuit_analysis.mid_circuit_measurements(circuit) == {0}
+    assert [item.name for item in circuit_analysis.measure_last(circuit)] == ["measure", "if_else", "measure"]
+    assert circuit_analysis.components(circuit) == [[0, 1], [2]]
 
 
 def test_measure_2_takes_the_mid_circuit_measurements_and_their_calibration():
@@ -74,7 +74,9 @@ def test_measure_2_takes_the_mid_circuit_measurements_and_their_calibration():
     one = experiment(dynamic, calibration_shots=100, calibrate_readout=True)
     for pub in dispatch(one, Compiler(device).compile(one)).pubs:
         converted = convert_mid_circuit_measurements(pub.circuit, device.target)
-        kinds = {step.clbits[0]: step.name for step in anatomy.steps(converted) if "measure" in step.name}
+        kinds = {
+            step.clbits[0]: step.name for step in circuit_analysis.steps(converted) if "measure" in step.name
+        }
         assert kinds == {0: "measure_2", 1: "measure_2", 2: "measure", 3: "measure"}
         assert "measure_2" not in pub.circuit.count_ops()
         check_circuit(converted, device.target, "row", "it", device=True)

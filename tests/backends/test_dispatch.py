@@ -5,12 +5,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from qattn.backends import schedule
-from qattn.backends.anatomy import measurements
-from qattn.backends.compiler import Compiler
-from qattn.backends.dispatch import Key, dispatch
-from qattn.backends.experiment import Experiment
-from qattn.backends.local import LocalEngine
+from qattn.backends.simulators.local import LocalEngine
+from qattn.compilation import schedule
+from qattn.compilation.circuit_analysis import measurements
+from qattn.compilation.compiler import Compiler
+from qattn.compilation.dispatch import Key, dispatch
+from qattn.experiments.experiment import Experiment
 from tests.device_cases import coins, dynamic, experiment, fake, line, run, table
 
 

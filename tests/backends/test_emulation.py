@@ -8,9 +8,9 @@ from qiskit import QuantumCircuit
 from qiskit.transpiler import InstructionProperties, generate_preset_pass_manager
 from qiskit_aer import AerSimulator
 
-from qattn.backends import density, emulation, exact
-from qattn.backends.local import LocalEngine
-from qattn.backends.noise import DeviceNoise
+from qattn.backends.simulators import density, emulation, exact
+from qattn.backends.simulators.local import LocalEngine
+from qattn.backends.simulators.noise import DeviceNoise
 from tests.device_cases import (
     assert_sampled_from,
     coins,

@@ -5,10 +5,10 @@ from hypothesis import strategies as st
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.quantum_info import DensityMatrix, Operator, Statevector, random_statevector, random_unitary
 
-from qattn.backends.exact import probabilities
-from qattn.backends.experiment import draw
-from qattn.backends.lowering import lower
+from qattn.backends.simulators.exact import probabilities
+from qattn.backends.simulators.lowering import lower
 from qattn.circuits import MultiplexedRy
+from qattn.experiments.experiment import draw
 
 
 def table(circuit, **options):

@@ -6,10 +6,10 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Measure, ParameterVector
 from qiskit.transpiler import InstructionProperties, Target
 
-from qattn.backends.dispatch import Pub
-from qattn.backends.ideal import IdealEngine
-from qattn.backends.limits import Limits, estimate_seconds, split_jobs
-from qattn.backends.local import LocalEngine
+from qattn.backends.simulators.aer import AerEngine
+from qattn.backends.simulators.local import LocalEngine
+from qattn.compilation.dispatch import Pub
+from qattn.compilation.limits import Limits, estimate_seconds, split_jobs
 from tests.device_cases import experiment, fake
 
 TARGET = Target(num_qubits=1)
@@ -93,8 +93,6 @@ def test_the_estimate_has_a_job_for_each_round_and_the_devices_own_delay():
     engine, one = LocalEngine(device), experiment(bindings=4, shots=1000)
     each = 4000 * (device.configuration().default_rep_delay + engine.compiler.compile(one).duration)
     assert estimate_seconds(engine, [[one, one], [one]]) == pytest.approx(2 * 2 + 3 * each)
-    assert (
-        estimate_seconds(engine, [[experiment(shots=None)]]) == estimate_seconds(IdealEngine(), [[one]]) == 0
-    )
+    assert estimate_seconds(engine, [[experiment(shots=None)]]) == estimate_seconds(AerEngine(), [[one]]) == 0
     slow = LocalEngine(fake("Miami"))
     assert estimate_seconds(slow, [[experiment(bindings=1, shots=1000)]]) == pytest.approx(2 + 4, rel=0.01)

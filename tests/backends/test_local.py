@@ -10,10 +10,10 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, ReadoutError, depolarizing_error, pauli_error
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
-from qattn.backends import exact
-from qattn.backends.engine import Traits
-from qattn.backends.local import LocalEngine, traits_of
-from qattn.backends.sampling import AER_SEED_STRIDE
+from qattn.backends.engine import Capabilities
+from qattn.backends.simulators import exact
+from qattn.backends.simulators.local import LocalEngine, capabilities_of
+from qattn.backends.simulators.sampling import AER_SEED_STRIDE
 from tests.device_cases import (
     Foreign,
     SpyAer,
@@ -42,13 +42,15 @@ def noise():
 
 
 def test_traits():
-    assert traits_of(fake("Kingston")) == Traits("fake_kingston", False, True, True, True, True, 156)
-    assert not traits_of(fake("Miami")).feedforward
-    assert not traits_of(fake("Miami")).reset
+    assert capabilities_of(fake("Kingston")) == Capabilities(
+        "fake_kingston", False, True, True, True, True, 156
+    )
+    assert not capabilities_of(fake("Miami")).feedforward
+    assert not capabilities_of(fake("Miami")).reset
     quiet = AerSimulator(), AerSimulator(noise_model=NoiseModel()), line(noise_info=False), BasicSimulator()
-    assert not any(traits_of(backend).noisy for backend in quiet)
+    assert not any(capabilities_of(backend).noisy for backend in quiet)
     assert all(
-        traits_of(b).noisy for b in (AerSimulator(noise_model=noise()), line(), Foreign(line().target))
+        capabilities_of(b).noisy for b in (AerSimulator(noise_model=noise()), line(), Foreign(line().target))
     )
 
 

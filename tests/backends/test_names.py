@@ -4,10 +4,10 @@ import sys
 import pytest
 from qiskit_aer import AerSimulator
 
-from qattn.backends.ideal import IdealEngine
-from qattn.backends.local import LocalEngine, traits_of
 from qattn.backends.names import fake_device, list_backends, resolve
 from qattn.backends.profiles import Profile, find_profile
+from qattn.backends.simulators.aer import AerEngine
+from qattn.backends.simulators.local import LocalEngine, capabilities_of
 from tests.mock_ibm import hurried, mock_ibm  # noqa: F401
 from tests.mock_ibm.platform import INSTANCES
 
@@ -20,11 +20,11 @@ def ibm(request):
 
 
 def test_each_kind_of_backend_gets_its_engine():
-    assert isinstance(resolve("aer"), IdealEngine)
-    assert isinstance(resolve("ideal", profile=find_profile("ideal")), IdealEngine)
+    assert isinstance(resolve("aer"), AerEngine)
+    assert isinstance(resolve("ideal", profile=find_profile("ideal")), AerEngine)
     assert isinstance(resolve(AerSimulator()), LocalEngine)
     assert resolve("fake_lagos").backend is resolve("fake_lagos").backend
-    assert resolve("fake_lagos").traits.name == "fake_lagos"
+    assert resolve("fake_lagos").capabilities.name == "fake_lagos"
     assert resolve("ibm_lagos").remote
 
 
@@ -83,8 +83,11 @@ def test_a_backend_of_another_type_is_refused():
 def test_the_list_says_which_backends_can_branch(ibm):
     found = {one.name: one for one in list_backends()}
     for name in ("fake_lagos", "fake_lima", "fake_berlin"):
-        traits = traits_of(fake_device(name))
-        assert (found[name].feedforward, found[name].qubits) == (traits.feedforward, traits.qubits)
+        capabilities = capabilities_of(fake_device(name))
+        assert (found[name].feedforward, found[name].qubits) == (
+            capabilities.feedforward,
+            capabilities.qubits,
+        )
     names = ("aer", "heron", "ibm", "ibm_kingston", "ibm_lima", "fake_miami")
     assert [found[name].feedforward for name in names] == [True, True, None, True, False, False]
     assert found["ibm_kingston"].description == "Heron r2, 3 jobs wait"

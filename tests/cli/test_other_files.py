@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from qattn import storage
+from qattn._util import storage
 from qattn.cli.readers import Hints, Request, read_table
 from qattn.cli.readers.sources import parse_table
 

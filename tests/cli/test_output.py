@@ -18,8 +18,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import qattn
 from qattn.cli import output
 from qattn.cli.exports import export
-from qattn.cli.plots import picture
-from qattn.cli.tables import result_text
+from qattn.results.plots import picture
+from qattn.results.tables import result_text
 
 LABELS = ["=1+1", "[red]", "$x_$", "<b>", "a\x1b\n\0", "猫"]
 SHOWN = [*LABELS[:4], r"a\x1b\n\x00", "猫"]

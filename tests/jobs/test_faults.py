@@ -6,8 +6,9 @@ from functools import partial
 import pytest
 
 import qattn
-from qattn.backends import limits
-from qattn.backends.ibm import courier, record
+from qattn.backends import record
+from qattn.backends.ibm import submission as submission
+from qattn.compilation import limits
 from qattn.jobs import DeviceError
 from tests.jobs.cases import LAYER, QUICK, SHOTS, X, assert_right
 from tests.mock_ibm import TOKEN
@@ -26,7 +27,7 @@ def path(tmp_path):
 def small_jobs(monkeypatch):
     """The first stage takes two jobs, and the second one."""
     monkeypatch.setattr(limits, "Limits", partial(limits.Limits, executions=2 * SHOTS))
-    monkeypatch.setattr("qattn.backends.compiler.MAX_PACKED_QUBITS", 0)
+    monkeypatch.setattr("qattn.compilation.compiler.MAX_PACKED_QUBITS", 0)
 
 
 def assert_no_token(error, *texts, token=TOKEN):
@@ -79,7 +80,7 @@ def test_every_submission_meets_a_fault(ibm, status, accepted, caplog):
 
 
 def test_a_job_that_is_slow_to_be_listed_is_waited_for(ibm, monkeypatch):
-    monkeypatch.setattr(courier, "SETTLE_SECONDS", 60)
+    monkeypatch.setattr(submission, "SETTLE_SECONDS", 60)
     ibm.listing_lag = 3
     ibm.fail("POST /jobs", None, accepted=True)
     assert_right(qattn.run(LAYER, X, **QUICK))
@@ -131,7 +132,7 @@ def test_other_requests_ride_out_faults(ibm, route, status, times, skip):
 def test_a_lasting_fault_ends_in_a_message_and_the_run_can_go_on(
     ibm, path, monkeypatch, caplog, route, status, message
 ):
-    monkeypatch.setattr(courier, "PATIENCE_SECONDS", 0.2)
+    monkeypatch.setattr(submission, "PATIENCE_SECONDS", 0.2)
     ibm.fail(route, status, times=float("inf"))
     with pytest.raises(DeviceError, match=rf"{message}.*qattn collect .*run\.json") as caught:
         qattn.run(LAYER, X, record=path, **QUICK)
@@ -196,7 +197,7 @@ def test_cancelling_between_stages_sends_no_more(ibm):
 
 
 def test_cancelling_finds_a_job_whose_reply_was_lost(ibm, path, monkeypatch):
-    monkeypatch.setattr(courier, "PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(submission, "PATIENCE_SECONDS", 0)
     ibm.fates = ["Queued"]
     ibm.fail("POST /jobs", None, accepted=True)
     with pytest.raises(DeviceError):

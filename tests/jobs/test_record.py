@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import qattn
-from qattn import storage
-from qattn.backends.ibm import record
+from qattn._util import storage
+from qattn.backends import record
 from qattn.jobs import DeviceError
 from tests.jobs.cases import LAYER, QUICK, X
 from tests.mock_ibm import serving

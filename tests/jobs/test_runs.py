@@ -11,8 +11,8 @@ from qiskit.transpiler import generate_preset_pass_manager
 from qiskit_ibm_runtime import QiskitRuntimeService
 
 import qattn
-from qattn.backends import limits
 from qattn.backends.names import fake_device
+from qattn.compilation import limits
 from qattn.jobs import DeviceError
 from tests.jobs.cases import LAYER, QUICK, SHOTS, X, assert_right
 from tests.mock_ibm import TOKEN

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, TypeVar
 
-from qattn.backends.ibm.errors import SAVE_ACCOUNT, DeviceError, Unavailable, guarded, patiently, redact
+from qattn.backends.ibm.errors import SAVE_ACCOUNT, DeviceError, Unavailable, guarded, redact, retry
 from qattn.backends.profiles import nearest
 
 T = TypeVar("T")
@@ -48,11 +48,11 @@ class Account:
 
     def devices(self) -> list[Any]:
         """Every ``IBMBackend`` that the account may use."""
-        return patiently(self._devices)
+        return retry(self._devices)
 
     def device(self, name: str, needs_feedforward: bool = False) -> Any:
         """The ``IBMBackend`` of that name, or the ``"least_busy"`` one, with its target loaded."""
-        return patiently(lambda: self.call(f"open {name}", lambda: self._device(name, needs_feedforward)))
+        return retry(lambda: self.call(f"open {name}", lambda: self._device(name, needs_feedforward)))
 
     def _log_in(self) -> Any:
         from qiskit_ibm_runtime import QiskitRuntimeService

@@ -8,9 +8,9 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from qattn.backends.ibm.account import Account
-from qattn.backends.ibm.errors import DeviceError, Unavailable, patiently
-from qattn.backends.ibm.once import posting_once
-from qattn.backends.ibm.record import State
+from qattn.backends.ibm.errors import DeviceError, Unavailable, retry
+from qattn.backends.ibm.no_retry import posting_once
+from qattn.backends.record import State
 
 logger = logging.getLogger("qattn")
 
@@ -46,7 +46,7 @@ class Device:
                 f"This {backend.name} is from the instance {account.instance}, but IBM's sampler would bill "
                 f"{billed}. Take it from QiskitRuntimeService(instance=...) with the instance that is to pay."
             )
-        patiently(lambda: account.call(f"open {backend.name}", lambda: backend.target))
+        retry(lambda: account.call(f"open {backend.name}", lambda: backend.target))
         return cls(backend.name, account, backend)
 
     @property

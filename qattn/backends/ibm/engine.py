@@ -13,17 +13,17 @@ from typing import Any
 import numpy as np
 from filelock import FileLock, Timeout
 
-from qattn.backends.compiler import Compiler
-from qattn.backends.engine import Engine, Progress, Traits
-from qattn.backends.experiment import Experiment, Outcomes
-from qattn.backends.fingerprint import circuit_fingerprint
-from qattn.backends.ibm import stage
+from qattn.backends.engine import Capabilities, Engine, Progress
 from qattn.backends.ibm.account import Account
-from qattn.backends.ibm.courier import Courier
 from qattn.backends.ibm.device import Device
-from qattn.backends.ibm.record import Record, RecordFile, Stage, default_path, jobs_directory
-from qattn.backends.ibm.treatment import checked_options
-from qattn.backends.targets import traits_of
+from qattn.backends.ibm.submission import Submission
+from qattn.backends.record import Record, RecordFile, Stage, default_path, jobs_directory
+from qattn.compilation import stage
+from qattn.compilation.compiler import Compiler
+from qattn.compilation.fingerprint import circuit_fingerprint
+from qattn.compilation.sampler_options import checked_options
+from qattn.compilation.targets import capabilities_of
+from qattn.experiments.experiment import Experiment, Outcomes
 
 logger = logging.getLogger("qattn")
 
@@ -60,9 +60,9 @@ class IBMEngine(Engine):
         return cls(device, pass_manager=pass_manager, sampler_options=sampler_options)
 
     @cached_property
-    def traits(self) -> Traits:  # type: ignore[override]
+    def capabilities(self) -> Capabilities:  # type: ignore[override]
         """What a plan may assume about the device."""
-        return traits_of(self.device.backend)
+        return capabilities_of(self.device.backend)
 
     @cached_property
     def compiler(self) -> Compiler:
@@ -104,19 +104,19 @@ class IBMEngine(Engine):
         self.check(experiments)
         record = self.new_record(None)
         with _claimed(jobs_directory() / f"unfinished-{self._digest(experiments)}.json") as path:
-            courier = Courier(RecordFile(path or default_path(record, "call")), self.device)
-            with courier.pointing_at_record("The same call, made again, carries on from it."):
-                if courier.file.path.exists():
-                    logger.warning("Taking up the jobs of an unfinished call from %s.", courier.file.path)
-                    courier.renew()
+            submission = Submission(RecordFile(path or default_path(record, "call")), self.device)
+            with submission.pointing_at_record("The same call, made again, carries on from it."):
+                if submission.file.path.exists():
+                    logger.warning("Taking up the jobs of an unfinished call from %s.", submission.file.path)
+                    submission.renew()
                 else:
-                    courier.file.create(record)
-                courier.add(0, lambda prefix: self.plan(experiments, prefix))
-                outcomes = courier.collect(0, None, progress)
-            with courier.file.editing() as record:
+                    submission.file.create(record)
+                submission.add(0, lambda prefix: self.plan(experiments, prefix))
+                outcomes = submission.collect(0, None, progress)
+            with submission.file.editing() as record:
                 record.finished = True
-                courier.file.write(record)
-                kept = courier.file.path.replace(default_path(record, "call"))
+                submission.file.write(record)
+                kept = submission.file.path.replace(default_path(record, "call"))
         logger.info("The counts are kept in %s.", kept)
         return outcomes
 

@@ -44,7 +44,7 @@ def guarded(action: str, call: Callable[[], T], tokens: Callable[[], Iterable[st
     raise failure
 
 
-def patiently(call: Callable[[], T]) -> T:
+def retry(call: Callable[[], T]) -> T:
     """The value of a call that is safe to repeat, tried again while IBM is unavailable."""
     for pause in PAUSES:
         try:

@@ -10,11 +10,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from qiskit import qpy
 from qiskit.circuit import QuantumCircuit
 
-from qattn.backends.compiler import Compiler
-from qattn.backends.experiment import Experiment
-from qattn.backends.fingerprint import circuit_fingerprint
+from qattn._util.storage import MAX_BYTES
 from qattn.backends.ibm.errors import DeviceError
-from qattn.storage import MAX_BYTES
+from qattn.compilation.compiler import Compiler
+from qattn.compilation.fingerprint import circuit_fingerprint
+from qattn.experiments.experiment import Experiment
 
 
 def pack(data: bytes) -> str:

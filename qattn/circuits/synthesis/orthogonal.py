@@ -15,7 +15,7 @@ from qattn.circuits.multiplexer import odd_parity
 from qattn.circuits.synthesis.magic import two_qubit_pair_steps, two_qubit_steps
 from qattn.circuits.synthesis.planes import split_isometry, split_pair, split_rotation
 from qattn.circuits.synthesis.steps import NEGLIGIBLE, Step, multiplexed_ry, prepared
-from qattn.circuits.synthesis.triality import three_qubit_pair_steps, three_qubit_steps
+from qattn.circuits.synthesis.three_qubit import three_qubit_pair_steps, three_qubit_steps
 from qattn.circuits.tree import Floats
 
 

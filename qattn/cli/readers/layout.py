@@ -13,7 +13,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qattn.cli.readers.doubts import check_last_column, is_header, is_index
+from qattn.cli.readers.header_detection import check_last_column, is_header, is_index
 from qattn.cli.readers.model import Cell, Request, Row, Table, check_cells, quote
 from qattn.cli.readers.numbers import Kind, decimal_mark, integer, kind_of, value_of
 

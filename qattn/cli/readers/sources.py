@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from qattn import storage
+from qattn._util import storage
 from qattn.cli.readers.choice import choose
 from qattn.cli.readers.excel import excel_rows
 from qattn.cli.readers.json_tables import json_table, looks_like_json

@@ -9,10 +9,10 @@ import pytest
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit_ibm_runtime import QiskitRuntimeService, SamplerV2
 
-from qattn.backends import limits
-from qattn.backends.experiment import Experiment
 from qattn.backends.ibm.errors import DeviceError
 from qattn.backends.names import resolve
+from qattn.compilation import limits
+from qattn.experiments.experiment import Experiment
 from tests.mock_ibm.platform import INSTANCES
 
 SEED = np.random.SeedSequence(0)
@@ -156,9 +156,14 @@ def test_the_client_alone_pays_twice_for_a_gateway_error_and_qattn_does_not(ibm)
 
 def test_least_busy_minds_feedforward(ibm):
     ibm.queues = {"ibm_lagos": 5, "ibm_lima": 1}
-    assert resolve("least_busy").traits.name == "ibm_lima"
-    traits = resolve("least_busy", needs_feedforward=True).traits
-    assert (traits.name, traits.feedforward, traits.noisy, traits.exact) == ("ibm_lagos", True, True, False)
+    assert resolve("least_busy").capabilities.name == "ibm_lima"
+    capabilities = resolve("least_busy", needs_feedforward=True).capabilities
+    assert (capabilities.name, capabilities.feedforward, capabilities.noisy, capabilities.exact) == (
+        "ibm_lagos",
+        True,
+        True,
+        False,
+    )
     del ibm.queues["ibm_lagos"]
     with pytest.raises(DeviceError, match=r"supports feed-forward. Its devices are: ibm_lima"):
         resolve("least_busy", needs_feedforward=True)

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 from qiskit_ibm_runtime import SamplerOptions
 from qiskit_ibm_runtime.executor.calculate_twirling_shots import calculate_twirling_shots
 
-from qattn.backends.ibm.treatment import checked_options, for_shots
+from qattn.compilation.sampler_options import checked_options, for_shots
 
 TWIRLED = {"twirling": {"enable_gates": True}}
 

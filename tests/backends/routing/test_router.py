@@ -16,11 +16,11 @@ from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime.fake_provider import FakeKingston
 
 import qattn
-from qattn.backends.compiler import Compiler
-from qattn.backends.costs import two_qubit_gates
-from qattn.backends.routing import parity_networks, router
+from qattn.api.run import prepare
 from qattn.circuits.multiplexer import MultiplexedRy
-from qattn.runner import prepare
+from qattn.compilation.compiler import Compiler
+from qattn.compilation.costs import two_qubit_gates
+from qattn.compilation.routing import parity_networks, router
 
 kingston = cache(FakeKingston)
 

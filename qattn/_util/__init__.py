@@ -1,0 +1,1 @@
+"""Array types, argument checks and versioned atomic files. It imports nothing else of qattn."""

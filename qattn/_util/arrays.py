@@ -1,0 +1,20 @@
+"""The types of arrays."""
+
+from __future__ import annotations
+
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Integers: TypeAlias = NDArray[np.int64]
+Flags: TypeAlias = NDArray[np.bool_]
+#: An array whose type of entry is known only when it runs, such as real or complex.
+Array: TypeAlias = np.ndarray
+
+
+def shares(table: Floats) -> Floats:
+    """Each vector on the last axis over its sum, or zeros if that is not positive."""
+    total = table.sum(axis=-1, keepdims=True)
+    return np.divide(table, total, out=np.zeros(table.shape), where=total > 0)

@@ -1,5 +1,0 @@
-"""Routing of multiplexed rotations as parity networks."""
-
-from qattn.backends.routing.router import parity_networks
-
-__all__ = ["parity_networks"]

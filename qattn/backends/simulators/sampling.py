@@ -1,0 +1,102 @@
+"""Shots from a backend's own ``run``, with independent random numbers for every binding."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from qiskit.providers import BackendV2
+
+from qattn.compilation.circuit_analysis import is_static, used_qubits
+from qattn.compilation.dispatch import Pub
+from qattn.compilation.targets import is_noisy, runs_on_aer
+
+#: Aer seeds the circuits of one run this far apart, and shot ``i`` of a circuit with its seed plus ``i``.
+AER_SEED_STRIDE = 2113
+#: The widest noisy circuit that is simulated as a density matrix.
+MAX_DENSITY_QUBITS = 12
+#: The most gates in the bound circuits of one run, which are all in memory together.
+MAX_RUN_GATES = 1_000_000
+
+
+def sample(
+    backend: BackendV2, pubs: Sequence[Pub], rng: np.random.Generator, done: Callable[[int], None]
+) -> list[list[dict[int, int]]]:
+    """The counts of each binding of each pub. ``done`` is told the pub of each binding that finishes."""
+    counts: list[list[dict[int, int]]] = [[{} for _ in pub.values] for pub in pubs]
+    queues: dict[tuple[Any, ...], list[tuple[int, int]]] = defaultdict(list)
+    for index, pub in enumerate(pubs):
+        queues[pub.shots, *_sharing(backend, pub)] += [(index, row) for row in range(len(pub.values))]
+    # Aer takes 64-bit seeds, which keep the shots of different runs apart. Others may take only 32 bits.
+    seeds, seeded = 2**62 if runs_on_aer(backend) else 2**31 - 2**28, True
+    for (shots, safe, method), queue in queues.items():
+        options = {"method": method} if method else {}
+        longest = max(len(pubs[index].circuit.data) for index, _ in queue)
+        most = max(min(backend.max_circuits or len(queue), MAX_RUN_GATES // (longest + 1)), 1)
+        start, shared = 0, safe
+        while start < len(queue):
+            batch = queue[start : start + (most if shared or not seeded else 1)]
+            # Bound here, because Aer's own binding misses the angles of controlled rotations.
+            circuits = [
+                pubs[index].circuit.assign_parameters(pubs[index].values[row]) for index, row in batch
+            ]
+            result = backend.run(
+                circuits, shots=shots, seed_simulator=int(rng.integers(seeds)), **options
+            ).result()
+            if not result.success:
+                raise RuntimeError(
+                    f"{backend.name} failed to run the {circuits[0].name} circuit: {result.status}"
+                )
+            seeded = runs_on_aer(backend) or _is_seeded(backend, result)
+            if len(batch) > 1 and runs_on_aer(backend) and _overlapping(result, shots):
+                # A subclass's ``run`` brought noise that its options do not show.
+                batch, shared = batch[:1], False
+            for place, (index, row) in enumerate(batch):
+                counts[index][row] = {_integer(k): int(n) for k, n in result.data(place)["counts"].items()}
+                done(index)
+            start += len(batch)
+    return counts
+
+
+def _sharing(backend: BackendV2, pub: Pub) -> tuple[bool, str | None]:
+    """Whether a pub's circuits may share a run, and the simulation method that this takes.
+
+    Where Aer simulates shot by shot, neighbouring circuits of a run reuse each other's random numbers.
+    It does not where it samples one final state, or where the shots are fewer than its stride.
+    """
+    if not runs_on_aer(backend):
+        return False, None
+    method, shots = backend.options.method, pub.shots or 0
+    if shots <= AER_SEED_STRIDE:
+        return True, None
+    if not is_static(pub.circuit):
+        return False, None
+    if not is_noisy(backend):
+        return method in ("automatic", "statevector", "density_matrix"), None
+    width = len(used_qubits(pub.circuit))
+    if method == "density_matrix" or (
+        method == "automatic" and width <= MAX_DENSITY_QUBITS and 2**width < shots
+    ):
+        # Left to itself, Aer would simulate a binding that happens to be Clifford shot by shot.
+        return True, "density_matrix"
+    return False, None
+
+
+def _overlapping(result: Any, shots: int) -> bool:
+    """Whether Aer says that it went shot by shot, for so long that circuits shared random numbers."""
+    sampled = (getattr(one, "metadata", {}).get("measure_sampling", True) for one in result.results)
+    return shots > AER_SEED_STRIDE and not all(sampled)
+
+
+def _is_seeded(backend: BackendV2, result: Any) -> bool:
+    """Whether an unknown backend is a simulator. Hardware has no seed, and takes many circuits in a job."""
+    first = result.results[0]
+    return hasattr(backend.options, "seed_simulator") or any(
+        getattr(first, name, None) is not None for name in ("seed_simulator", "seed")
+    )
+
+
+def _integer(outcome: str) -> int:
+    return int(outcome, 16) if outcome.startswith("0x") else int(outcome.replace(" ", ""), 2)

@@ -1,0 +1,85 @@
+"""Ways to bring a template into a target's gates and couplings. The compiler keeps the best."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from qiskit.circuit import QuantumCircuit
+from qiskit.circuit.library import UnitaryGate
+from qiskit.converters import circuit_to_dag
+from qiskit.dagcircuit import DAGCircuit
+from qiskit.quantum_info import Operator, random_unitary
+from qiskit.transpiler import PassManager, Target, TransformationPass, generate_preset_pass_manager
+from qiskit.transpiler.passes.utils.control_flow import trivial_recurse
+
+from qattn.compilation.costs import two_qubit_gates
+from qattn.compilation.routing import parity_networks
+
+#: Yields circuits on the target's physical qubits that give the template's outcomes. It is told whether
+#: they must do so to round-off. They keep the template's classical registers and Parameters.
+Source = Callable[[QuantumCircuit, Target, bool], Iterator[QuantumCircuit]]
+
+SEEDS = tuple(range(8))
+#: No further seed is tried once the candidates so far hold this many two-qubit gates together.
+GATE_BUDGET = 6_000
+_TOLERANCE = 1e-11
+
+
+def preset(template: QuantumCircuit, target: Target, exact: bool) -> Iterator[QuantumCircuit]:
+    """Qiskit's preset pipeline, under several seeds where there is routing to do.
+
+    Level 2 drops rotations below about 1e-5 and rounds two-qubit blocks to special ones, whatever
+    ``approximation_degree`` says. So ``exact`` takes level 1, with matrices synthesised under a check.
+    """
+    spent = 0
+    for seed in SEEDS if target.build_coupling_map() is not None else SEEDS[:1]:
+        manager = generate_preset_pass_manager(1 if exact else 2, target=target, seed_transpiler=seed)
+        if exact:
+            manager.pre_init = PassManager([ExactSynthesis()])
+        candidate = manager.run(template)
+        yield candidate
+        spent += two_qubit_gates(candidate)
+        if spent > GATE_BUDGET:
+            return
+
+
+#: Every source is asked for every template, and yields nothing for one that it does not know.
+SOURCES: tuple[Source, ...] = (preset, parity_networks)
+
+
+class ExactSynthesis(TransformationPass):
+    """Turn each ``UnitaryGate`` into ``cx`` and ``u`` gates whose product is its matrix to round-off."""
+
+    @trivial_recurse
+    def run(self, dag: DAGCircuit) -> DAGCircuit:
+        """Run the pass, also inside composite gates."""
+        for node in dag.op_nodes(include_directives=False):
+            if node.is_standard_gate() or node.is_control_flow():
+                continue
+            if isinstance(node.op, UnitaryGate):
+                dag.substitute_node_with_dag(node, circuit_to_dag(_synthesize(node.op.to_matrix())))
+            elif getattr(node.op, "definition", None) is not None:
+                dag.substitute_node_with_dag(node, self.run(circuit_to_dag(node.op.definition)))
+        return dag
+
+
+def _synthesize(matrix: np.ndarray) -> QuantumCircuit:
+    """Qiskit rounds a matrix that is nearly special. Such a one is split into two that are not."""
+    manager = generate_preset_pass_manager(0, basis_gates=["cx", "u"])
+    width = len(matrix).bit_length() - 1
+    for attempt in range(8):
+        factors = [matrix]
+        if attempt:
+            generic = random_unitary(len(matrix), seed=attempt).data
+            factors = [generic, matrix @ generic.conj().T]
+        circuit = QuantumCircuit(width)
+        for factor in factors:
+            circuit.append(UnitaryGate(factor, check_input=False), range(width))
+        circuit = manager.run(circuit)
+        if np.abs(Operator(circuit).data - matrix).max() < _TOLERANCE:
+            return circuit
+    raise ValueError(
+        f"Qiskit did not synthesise a {width}-qubit matrix to within {_TOLERANCE:g}. "
+        'Use backend="aer" or projection="compiled", which need no synthesis'
+    )

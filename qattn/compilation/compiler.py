@@ -1,0 +1,237 @@
+"""From an experiment's template to the circuit that a backend is sent."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from qiskit.circuit import ClassicalRegister, ParameterVector, QuantumCircuit
+from qiskit.providers import BackendV2
+from qiskit.transpiler import PassManager, Target, TranspilerError
+from qiskit.transpiler.passes import ApplyLayout, EnlargeWithAncilla, FullAncillaAllocation, SetLayout
+
+from qattn.compilation import candidates
+from qattn.compilation.circuit_analysis import compact, is_static, measure_last, used_qubits
+from qattn.compilation.conformance import check_circuit, check_template
+from qattn.compilation.costs import circuit_loss, depth, duration, two_qubit_gates, usage
+from qattn.compilation.fingerprint import Cache, circuit_fingerprint, target_fingerprint
+from qattn.compilation.placement import Chip, Place, Placer
+from qattn.compilation.reuse import reuse_qubits
+from qattn.compilation.schedule import executions
+from qattn.compilation.targets import (
+    compile_target,
+    has_errors,
+    is_device,
+    is_noisy,
+    repetition_delay,
+    runs_on_aer,
+)
+from qattn.experiments.experiment import Experiment, register_widths
+
+#: The widest circuit that is packed. Wider ones have so many gates that they need the best qubits.
+MAX_PACKED_QUBITS = 8
+#: The most classical bits in one copy, since an outcome is a signed 64-bit integer.
+MAX_CLBITS = 63
+
+
+@dataclass(frozen=True, eq=False)
+class Compiled:
+    """A template that is ready to send. It may be shared, so copy a circuit before changing it.
+
+    Attributes:
+        circuit: All copies, transpiled. With ``a`` angles and ``w`` classical bits in the template, the
+            Parameter of index ``c * a + k`` is angle ``k`` of copy ``c``, whose bits start at ``c * w``.
+        single: One copy alone.
+        layout: The physical qubits of each copy.
+        errors: For each copy, the estimated chance that a gate or measurement fails in one execution.
+        duration: The seconds of one execution, as far as the target states them.
+        delay: The seconds between executions.
+        target: What it was compiled to.
+    """
+
+    circuit: QuantumCircuit
+    single: QuantumCircuit
+    layout: tuple[tuple[int, ...], ...]
+    errors: tuple[float, ...]
+    duration: float
+    delay: float
+    target: Target = field(repr=False)
+
+    @property
+    def copies(self) -> int:
+        """The number of bindings that one execution serves."""
+        return len(self.layout)
+
+    @property
+    def error(self) -> float:
+        """The mean of ``errors``."""
+        return sum(self.errors) / self.copies
+
+
+@dataclass(frozen=True, eq=False)
+class _Routed:
+    """The best candidate. With a placer it has no idle qubits and can move; without, it stays as it is."""
+
+    circuit: QuantumCircuit
+    place: Place
+    placer: Placer | None = None
+
+
+def _new_cache() -> Cache[_Routed]:
+    """Room for a million gates, or for 500 small circuits."""
+    return Cache(1_000_000, lambda routed: max(len(routed.circuit.data), 2_000))
+
+
+_ROUTED = _new_cache()
+
+
+class Compiler:
+    """Transpiles each template once. The result depends on the template and the target alone.
+
+    Args:
+        backend: What to compile for. None means all-to-all ``cx`` and ``u``.
+        pass_manager: Replaces the transpilation and the choice of qubits, so there is one copy.
+        pack: Place copies of small static templates side by side.
+    """
+
+    def __init__(self, backend: BackendV2 | None, *, pass_manager: Any = None, pack: bool = False) -> None:
+        if pass_manager is not None and not callable(getattr(pass_manager, "run", None)):
+            raise ValueError(
+                f"pass_manager is {pass_manager!r}, but it must be a Qiskit PassManager, such as "
+                "generate_preset_pass_manager(backend=...) returns"
+            )
+        self.backend, self.pass_manager, self.pack = backend, pass_manager, pack
+        self.target = compile_target(backend)
+        self._name = "an all-to-all device" if backend is None else backend.name
+        self._accepted = self.target if backend is None else backend.target
+        self._exact = backend is not None and not is_noisy(backend)
+        # Aer follows a dynamic circuit shot by shot. Without couplings, a qubit's place means nothing.
+        simulated = backend is not None and pass_manager is None and runs_on_aer(backend)
+        self._narrow = simulated and "reset" in self.target and self.target.build_coupling_map() is None
+        self._delay = repetition_delay(backend)
+        # A pass manager can be changed, so what it gives is not kept for other compilers.
+        self._routed = _ROUTED if pass_manager is None else _new_cache()
+        self._compiled: WeakKeyDictionary[Experiment, Compiled] = WeakKeyDictionary()
+
+    def compile(self, experiment: Experiment) -> Compiled:
+        """The experiment's circuit, checked against the backend."""
+        if experiment not in self._compiled:
+            self._compiled[experiment] = self._compile(experiment)
+        return self._compiled[experiment]
+
+    def _compile(self, experiment: Experiment) -> Compiled:
+        template, what = experiment.template, experiment.name
+        check_template(template, self._accepted, what, self._name)
+        if template.num_clbits > MAX_CLBITS:
+            raise ValueError(
+                f"the {what} circuit measures {template.num_clbits} bits, but an outcome holds at most "
+                f"{MAX_CLBITS}. Use fewer stages or tests"
+            )
+        if self._narrow and not is_static(template):
+            template = reuse_qubits(template)
+        key = (circuit_fingerprint(template), self._fingerprint, self._exact, candidates.SOURCES)
+        routed = self._routed.get(key, lambda: self._route(template, what))
+        places = self._places(routed, experiment)
+        if routed.placer is None:
+            circuit = routed.circuit.copy()
+        else:
+            circuit = _lay_out(routed.circuit, places, experiment.values.shape[1], self.target)
+        circuit.name, circuit.metadata = template.name, dict(template.metadata)
+        if self.backend is not None or self.pass_manager is None:
+            check_circuit(circuit, self._accepted, what, self._name, device=is_device(self.backend))
+        layout = tuple(place.qubits for place in places)
+        errors = tuple(-math.expm1(-place.loss) for place in places)
+        single = circuit if len(places) == 1 else routed.circuit
+        return Compiled(
+            circuit, single, layout, errors, duration(circuit, self.target), self._delay, self.target
+        )
+
+    @cached_property
+    def _fingerprint(self) -> str:
+        return target_fingerprint(self.target)
+
+    @cached_property
+    def _chip(self) -> Chip | None:
+        """The device's map, if some of its qubits are better than others."""
+        uneven = self.target.build_coupling_map() is not None and has_errors(self.target)
+        return Chip(self.target) if uneven else None
+
+    def _route(self, template: QuantumCircuit, what: str) -> _Routed:
+        """Make the candidates, score them, and keep the best."""
+        try:
+            if self.pass_manager is not None:
+                return self._fixed(_vetted(self.pass_manager.run(template.copy()), template, what))
+            made = [
+                one for source in candidates.SOURCES for one in source(template, self.target, self._exact)
+            ]
+        except TranspilerError as error:
+            raise ValueError(
+                f"the {what} circuit could not be transpiled for {self._name}: {error}"
+            ) from error
+        return min(
+            map(self._placed, made),
+            key=lambda one: (round(one.place.loss, 9), two_qubit_gates(one.circuit), depth(one.circuit)),
+        )
+
+    def _fixed(self, circuit: QuantumCircuit) -> _Routed:
+        return _Routed(circuit, Place(circuit_loss(circuit, self.target), tuple(used_qubits(circuit))))
+
+    def _placed(self, candidate: QuantumCircuit) -> _Routed:
+        if self._chip is None or any(len(qubits) > 2 for _, qubits in usage(candidate)):
+            return self._fixed(measure_last(candidate))
+        narrow = measure_last(compact(candidate))
+        placer = Placer(narrow, self._chip, used_qubits(candidate))
+        return _Routed(narrow, placer.best, placer)
+
+    def _places(self, routed: _Routed, experiment: Experiment) -> list[Place]:
+        """The places that need the fewest executions, once each is charged for the signal that it loses."""
+        small = routed.circuit.num_qubits <= MAX_PACKED_QUBITS and is_static(routed.circuit)
+        if not (self.pack and small and routed.placer):
+            return [routed.place]
+        most = len(routed.placer.several(len(experiment.values)))
+
+        def cost(places: list[Place]) -> float:
+            # Errors shrink the signal by exp(-loss), which takes exp(2 loss) times the shots to make up.
+            return (
+                executions(experiment, len(places)) * sum(math.exp(2 * p.loss) for p in places) / len(places)
+            )
+
+        return min((routed.placer.several(count) for count in range(1, most + 1)), key=cost)
+
+
+def _vetted(circuit: Any, template: QuantumCircuit, what: str) -> QuantumCircuit:
+    """What a caller's pass manager returned, if its outcomes can be read as the template's."""
+    if not isinstance(circuit, QuantumCircuit):
+        raise ValueError(f"pass_manager returned {circuit!r} for the {what} circuit, not a QuantumCircuit")
+    if circuit.cregs != template.cregs or circuit.clbits != template.clbits:
+        raise ValueError(
+            f"pass_manager changed the classical registers of the {what} circuit from "
+            f"{register_widths(template)} to {register_widths(circuit)}; it must keep them"
+        )
+    if added := set(circuit.parameters) - set(template.parameters):
+        names = ", ".join(sorted(parameter.name for parameter in added))
+        raise ValueError(f"pass_manager added Parameters to the {what} circuit ({names}); it must bind them")
+    return circuit
+
+
+def _lay_out(single: QuantumCircuit, places: Sequence[Place], angles: int, target: Target) -> QuantumCircuit:
+    """A circuit as wide as the device, with a copy of ``single`` at each place."""
+    whole = single
+    if len(places) > 1:
+        whole, vector = (
+            QuantumCircuit(len(places) * single.num_qubits),
+            ParameterVector("angle", len(places) * angles),
+        )
+        for copy in range(len(places)):
+            for register in single.cregs:
+                whole.add_register(ClassicalRegister(len(register), f"{register.name}_{copy}"))
+            own = single.assign_parameters([vector[copy * angles + p.index] for p in single.parameters])
+            qubits = range(copy * single.num_qubits, (copy + 1) * single.num_qubits)
+            whole.compose(own, qubits, range(copy * single.num_clbits, whole.num_clbits), inplace=True)
+    physical = [qubit for place in places for qubit in place.qubits]
+    passes = [SetLayout(physical), FullAncillaAllocation(target), EnlargeWithAncilla(), ApplyLayout()]
+    return measure_last(PassManager(passes).run(whole))

@@ -1,0 +1,119 @@
+"""The sampler options that an experiment runs with."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from qiskit.circuit import QuantumCircuit
+
+from qattn.compilation.circuit_analysis import is_static
+
+#: IBM allows eight tags on a job, and qattn uses two.
+_SPARE_TAGS = 6
+
+
+def checked_options(options: Any) -> dict[str, Any]:
+    """A caller's sampler options as plain data, with only what the caller chose."""
+    if options is None or options == {}:
+        return {}
+    from pydantic import ValidationError
+    from qiskit_ibm_runtime import SamplerOptions
+
+    if isinstance(options, SamplerOptions):
+        options = _chosen(options)
+    if not isinstance(options, Mapping):
+        raise TypeError(f"sampler_options must be a dict or a SamplerOptions, not {options!r:.80}.")
+    try:
+        model = SamplerOptions.model_validate(dict(options))
+    except ValidationError as error:
+        faults = "; ".join(f"{'.'.join(map(str, e['loc']))}: {e['msg']}" for e in error.errors())
+        raise ValueError(
+            f"sampler_options are not valid for qiskit_ibm_runtime.SamplerV2: {faults}."
+        ) from None
+    chosen = _chosen(model)
+    if "default_shots" in chosen:
+        raise ValueError("sampler_options cannot set default_shots. Give shots= instead.")
+    if "simulator" in chosen:
+        raise ValueError("sampler_options cannot set simulator options on a real device. Leave them out.")
+    if model.execution.meas_type != "classified":
+        raise ValueError(f"qattn needs bits, so meas_type cannot be {model.execution.meas_type!r}.")
+    if len(model.environment.job_tags) > _SPARE_TAGS:
+        raise ValueError(
+            f"sampler_options may add {_SPARE_TAGS} job_tags, not {len(model.environment.job_tags)}."
+        )
+    try:
+        return dict(json.loads(json.dumps(chosen, allow_nan=False)))
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"sampler_options must be plain data, so that a record can keep them: {error}."
+        ) from None
+
+
+def treatment(circuits: Sequence[QuantumCircuit], mitigate: bool, own: dict[str, Any]) -> dict[str, Any]:
+    """The options for all the circuits of one experiment, so that calibration sees what it corrects.
+
+    Measurements are not twirled: readout is calibrated directly, and a few random flips would make its
+    error differ between the calibration and the circuits.
+    """
+    branches = any(circuit.has_control_flow_op() for circuit in circuits)
+    options: dict[str, Any] = {}
+    if mitigate and not branches:
+        # Without the skip, every idle qubit of the device would be pulsed.
+        options["dynamical_decoupling"] = {"enable": True, "sequence_type": "XpXm", "skip_reset_qubits": True}
+        # A Pauli does not pass through a fractional gate, so such a gate cannot be twirled.
+        if all(is_static(circuit) and "rzz" not in circuit.count_ops() for circuit in circuits):
+            options["twirling"] = {"enable_gates": True}
+    for key, value in own.items():
+        options[key] = options[key] | value if key in options else value
+    if branches and (_twirls(options) or options.get("dynamical_decoupling", {}).get("enable")):
+        raise ValueError(
+            "sampler_options turn on twirling or dynamical decoupling, which IBM's sampler cannot apply to "
+            "circuits with feed-forward. Leave them out, and qattn applies them where they can be."
+        )
+    return options
+
+
+def for_shots(options: dict[str, Any], shots: int) -> tuple[dict[str, Any], int]:
+    """The options for a job that wants ``shots``, and the shots that it will take.
+
+    Twirling gives each randomization the same number of shots. The sampler's own choice rounds up to a
+    multiple of 64, so qattn looks for one that divides the shots.
+    """
+    if not _twirls(options):
+        return options, shots
+    twirling = options["twirling"]
+    draws, each = twirling.get("num_randomizations", "auto"), twirling.get("shots_per_randomization", "auto")
+    if draws == each == "auto":
+        most = min(32, math.ceil(shots / 64))
+        draws = next((count for count in range(most, most // 2, -1) if shots % count == 0), most)
+    elif draws == "auto":
+        draws = math.ceil(shots / each)
+    if each == "auto":
+        each = math.ceil(shots / draws)
+    if draws * each < shots:
+        raise ValueError(
+            f"sampler_options ask for {draws} randomizations of {each} shots, and a circuit needs "
+            f"{shots} shots. Set only one of num_randomizations and shots_per_randomization."
+        )
+    twirling = twirling | {"num_randomizations": draws, "shots_per_randomization": each}
+    return options | {"twirling": twirling}, draws * each
+
+
+def _twirls(options: dict[str, Any]) -> bool:
+    twirling = options.get("twirling", {})
+    return bool(twirling.get("enable_gates") or twirling.get("enable_measure"))
+
+
+def _chosen(model: Any) -> dict[str, Any]:
+    """The fields that were set. Pydantic's own ``exclude_unset`` misses those set on a nested default."""
+    chosen = {}
+    for name, value in model:
+        if hasattr(value, "model_fields_set"):
+            if nested := _chosen(value):
+                chosen[name] = nested
+        elif name in model.model_fields_set or value != type(model).model_fields[name].get_default():
+            chosen[name] = value
+    return chosen

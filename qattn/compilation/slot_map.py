@@ -1,0 +1,117 @@
+"""From the counts of a device's circuits back to the outcomes of an experiment."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qattn.experiments.experiment import Outcomes
+
+VERSION = 1
+
+#: The outcomes of one copy in one row of a pub, and the weight of each.
+Tally: TypeAlias = tuple[NDArray[np.int64], NDArray[Any]]
+
+
+@dataclass(frozen=True)
+class Key:
+    """All that is needed to decode the counts of an experiment's pubs.
+
+    Attributes:
+        registers: The name and width of each classical register of one copy, in order.
+        bindings: The number of bindings.
+        probes: The number of probes.
+        readout: Whether all zeros and all ones are read.
+        exact: Whether the weights are probabilities.
+        slots: For each pub, each of its rows and each copy, what ran there. Bindings are numbered first,
+            then probes, then the two readout calibrations. An unused slot is -1.
+    """
+
+    registers: tuple[tuple[str, int], ...]
+    bindings: int
+    probes: int
+    readout: bool
+    exact: bool
+    slots: Sequence[Sequence[Sequence[int]]]
+
+    @property
+    def copies(self) -> int:
+        """The number of copies in each circuit."""
+        return len(self.slots[0][0])
+
+    @property
+    def width(self) -> int:
+        """The classical bits of one copy."""
+        return sum(width for _, width in self.registers)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values for JSON."""
+        return {"version": VERSION, **vars(self), "registers": [list(entry) for entry in self.registers]}
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> Key:
+        """The key that :meth:`to_dict` described."""
+        if data.get("version") != VERSION:
+            raise ValueError(
+                f"this decoding key has version {data.get('version')!r}, but this qattn reads version "
+                f"{VERSION}. Use the qattn that submitted the job"
+            )
+        try:
+            registers = tuple((name, width) for name, width in data["registers"])
+            return cls(
+                registers, *(data[name] for name in ("bindings", "probes", "readout", "exact", "slots"))
+            )
+        except KeyError as error:
+            raise ValueError(f"this decoding key is damaged: it lacks {error}") from error
+
+    def assemble(self, counts: Sequence[Sequence[Mapping[int, Any]]]) -> Outcomes:
+        """The outcomes, where ``counts[p][b]`` maps all bits of pub ``p``, as an integer, to a count."""
+        got, expected = [len(pub) for pub in counts], [len(pub) for pub in self.slots]
+        if got != expected:
+            raise ValueError(f"counts came back for {got} bindings in each pub, but {expected} were sent")
+        return self.gather([[self._by_copy(row) for row in pub] for pub in counts])
+
+    def gather(self, tallies: Sequence[Sequence[Sequence[Tally]]]) -> Outcomes:
+        """The outcomes, from a tally for each pub, row and copy."""
+        own: list[list[Tally]] = [[] for _ in range(self.bindings)]
+        known: list[list[list[Tally]]] = [[[] for _ in range(self.probes + 2)] for _ in range(self.copies)]
+        copy = np.zeros(self.bindings, dtype=np.int64)
+        for pub_slots, pub in zip(self.slots, tallies, strict=True):
+            for row_slots, row in zip(pub_slots, pub, strict=True):
+                for place, (slot, tally) in enumerate(zip(row_slots, row, strict=True)):
+                    if slot >= self.bindings:
+                        known[place][slot - self.bindings].append(tally)
+                    elif slot >= 0:
+                        own[slot].append(tally)
+                        copy[slot] = place
+        return replace(
+            self._stack(own),
+            copy=copy if self.copies > 1 else None,
+            probes=tuple(self._stack(rows[:-2]) for rows in known) if self.probes else (),
+            readout=tuple(self._stack(rows[-2:]) for rows in known) if self.readout else (),
+        )
+
+    def _stack(self, rows: Sequence[Sequence[Tally]]) -> Outcomes:
+        joined = (map(np.concatenate, zip(*row, strict=True)) for row in rows)
+        return Outcomes.stack(dict(self.registers), [self._summed(*columns) for columns in joined])
+
+    def _summed(self, outcomes: NDArray[np.int64], weights: NDArray[Any]) -> Tally:
+        distinct, where = np.unique(outcomes, return_inverse=True)
+        sums = np.bincount(where, weights, len(distinct))
+        return distinct[sums > 0], sums[sums > 0].astype(float if self.exact else np.int64)
+
+    def _by_copy(self, counts: Mapping[int, Any]) -> list[Tally]:
+        total = self.copies * self.width
+        if counts and (min(counts) < 0 or int(max(counts)) >> total):
+            worst = min(counts) if min(counts) < 0 else max(counts)
+            raise ValueError(f"the outcome {worst} came back from a circuit of {total} classical bits")
+        size = total // 8 + 1
+        data = np.frombuffer(b"".join(int(outcome).to_bytes(size, "little") for outcome in counts), np.uint8)
+        bits = np.unpackbits(data.reshape(len(counts), size), axis=1, count=total, bitorder="little")
+        outcomes = bits.reshape(len(counts), self.copies, self.width) @ (1 << np.arange(self.width))
+        weights = np.array(list(counts.values()), dtype=float)
+        return [self._summed(column, weights) for column in outcomes.T]

@@ -1,0 +1,136 @@
+"""What kind of backend this is, and which gates to compile to for it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from qiskit.circuit import (
+    ParameterVector,
+    QuantumCircuit,
+    SessionEquivalenceLibrary,
+    get_control_flow_name_mapping,
+)
+from qiskit.providers import BackendV2
+from qiskit.providers.basic_provider import BasicSimulator
+from qiskit.providers.fake_provider import GenericBackendV2
+from qiskit.transpiler import CouplingMap, Target, TranspilerError
+from qiskit.transpiler.passes import BasisTranslator
+from qiskit_aer import AerSimulator
+
+from qattn.backends.engine import Capabilities
+
+#: The wait between executions on a Heron processor, in seconds. It stands in where a backend states none.
+HERON_DELAY = 250e-6
+
+_NOT_GATES = ("measure", "reset", "delay", "if_else", "for_loop", "while_loop", "switch_case")
+_ENTANGLERS = ("cx", "cz", "ecr", "cy", "rzz", "rxx", "ryy", "rzx")
+#: The one-qubit gates that a basis is made from.
+ROTATIONS = ("u", "u3", "u2", "u1", "r", "rx", "ry", "rz", "p", "sx", "x", "h")
+
+
+def _ibm_class(backend: BackendV2 | None, name: str) -> Any:
+    """The runtime's class of that name, if the backend is one. Importing the runtime would take seconds."""
+    for kind in type(backend).__mro__:
+        if kind.__name__ == name and kind.__module__.startswith("qiskit_ibm_runtime."):
+            return kind
+    return None
+
+
+def is_fake(backend: BackendV2 | None) -> bool:
+    """Whether it is one of IBM's fake devices."""
+    return _ibm_class(backend, "FakeBackendV2") is not None
+
+
+def is_device(backend: BackendV2 | None) -> bool:
+    """Whether it is an IBM device, real or fake, and so bound by IBM's rules."""
+    return is_fake(backend) or _ibm_class(backend, "IBMBackend") is not None
+
+
+def is_stock_fake(backend: BackendV2) -> bool:
+    """Whether it is a fake device whose ``run`` nobody has replaced."""
+    stock = _ibm_class(backend, "FakeBackendV2")
+    return stock is not None and getattr(backend.run, "__func__", None) is stock.run
+
+
+def runs_on_aer(backend: BackendV2) -> bool:
+    """Whether its ``run`` is known to be Aer's."""
+    return isinstance(backend, AerSimulator | GenericBackendV2) or is_fake(backend)
+
+
+def has_errors(target: Target) -> bool:
+    """Whether any instruction states an error rate above zero."""
+    return any(entry is not None and entry.error for name in target for entry in target[name].values())
+
+
+def is_noisy(backend: BackendV2) -> bool:
+    """Whether outcomes may carry noise. Only simulators that are known to be noiseless do not."""
+    if isinstance(backend, AerSimulator):
+        return backend.options.noise_model is not None and not backend.options.noise_model.is_ideal()
+    if isinstance(backend, GenericBackendV2):
+        return has_errors(backend.target)
+    return not isinstance(backend, BasicSimulator)
+
+
+def capabilities_of(backend: BackendV2) -> Capabilities:
+    """What a plan may assume about a backend."""
+    target = backend.target
+    return Capabilities(
+        name=backend.name,
+        noisy=is_noisy(backend),
+        exact=runs_on_aer(backend) or isinstance(backend, BasicSimulator),
+        reset="reset" in target,
+        feedforward="if_else" in target,
+        qubits=target.num_qubits or None,
+    )
+
+
+def repetition_delay(backend: BackendV2 | None) -> float:
+    """The seconds that a device waits between executions."""
+    return float(getattr(backend, "default_rep_delay", None) or HERON_DELAY)
+
+
+def compile_target(backend: BackendV2 | None) -> Target:
+    """The instructions to compile to.
+
+    A simulator takes almost any gate, but its noise model acts only on those that it names. So it gets
+    those, or else ``cx`` and ``u``. A backend that is shaped like a device gets its own target.
+    """
+    if backend is None:
+        return _target(["cx", "u", *_NOT_GATES], None)
+    target, coupling = backend.target, backend.coupling_map
+    if has_errors(target) or (coupling is not None and not isinstance(backend, AerSimulator)):
+        return target
+    model = getattr(backend.options, "noise_model", None)
+    gates = _basis(set(model.noise_instructions if model else ()), set(target))
+    if gates is None:
+        return target
+    others = [name for name in _NOT_GATES if name in target]
+    return _target([*gates, *others], coupling)
+
+
+def _target(names: list[str], coupling: CouplingMap | None) -> Target:
+    flow = get_control_flow_name_mapping()
+    return Target.from_configuration(names, coupling_map=coupling, custom_name_mapping=flow)
+
+
+def _basis(noisy: set[str], allowed: set[str]) -> list[str] | None:
+    """The noisy gates, and as few others as Qiskit needs to write any circuit in them."""
+    named = [name for name in _ENTANGLERS if name in noisy & allowed]
+    one = {name for name in ROTATIONS if name in noisy & allowed}
+    extras: list[set[str]] = [set(), {"rz"}, {"rz", "sx"}, {"u"}] if one else [{"u"}, {"rz", "sx"}]
+    for two in (named, named + [name for name in _ENTANGLERS if name in allowed - noisy][:1]):
+        for extra in extras:
+            if two and extra <= allowed and _suffices(gates := [*two, *sorted(one | extra)]):
+                return gates
+    return None
+
+
+def _suffices(gates: list[str]) -> bool:
+    probe = QuantumCircuit(2)
+    probe.u(*ParameterVector("angle", 3), 0)
+    probe.cx(0, 1)
+    try:
+        BasisTranslator(SessionEquivalenceLibrary, gates)(probe)
+    except TranspilerError:
+        return False
+    return True

@@ -1,0 +1,146 @@
+"""Planning shots for a wanted precision: as few as reach it, spent where the variance is."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from qattn.estimation.calibration import shares
+from qattn.estimation.jacobian import SoftmaxJacobian, bounded_gain
+from qattn.estimation.means import Measured
+from qattn.model.options import MAX_SHOTS
+from qattn.model.problem import Problem
+from qattn.stages.steps import Context, Counts, Floats
+
+#: A row keeps at least this many shots, so that its error bars mean something.
+LEAST_KEPT = 100
+#: Past this standard error in the gap between two logits, their order is in doubt.
+DOUBT = 0.6
+
+
+def delivered(variance: Floats) -> float:
+    """The precision that can be promised for rows whose entries have these variances.
+
+    That is their mean total-variation error. It is raised for a problem so small that one run's error
+    could well be 20% above the mean.
+    """
+    mean = np.sqrt(variance / (2 * np.pi)).sum() / len(variance)
+    spread = np.sqrt((1 - 2 / np.pi) * variance.sum() / 2) / len(variance)
+    return float(max(mean / 0.98, (mean + 2.5 * spread) / 1.2))
+
+
+def smallest(enough: Callable[[float], bool]) -> float:
+    """The least factor that is enough, to a tenth of a percent, or the largest that was tried."""
+    low, high = -20.0, 50.0
+    while high - low > 1e-3:
+        middle = (low + high) / 2
+        low, high = (low, middle) if enough(np.exp(middle)) else (middle, high)
+    return float(np.exp(high))
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseModel:
+    """The variance of the rows that a precision is about, as a function of all shot counts.
+
+    Attributes:
+        response: How those rows follow the logits.
+        pair: The variance that one shot of each pair leaves in its logit.
+        norms: For queries and keys, the deviation that one shot of the norm leaves in each logit.
+        row: The variance that one shot of a row leaves in each of its entries.
+        doubtful: The pairs whose logits are too uncertain for this model to be trusted far.
+    """
+
+    response: SoftmaxJacobian
+    pair: Floats
+    norms: list[Floats]
+    row: Floats
+    doubtful: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        scores: Floats,
+        variance: Floats,
+        seen: Sequence[Measured],
+        scale: float,
+        share: Floats,
+        attention: bool,
+    ) -> NoiseModel:
+        """The model at these scores with these variances, where ``seen`` is what gave them."""
+        gain, logits = bounded_gain(problem), problem.logits(scores)
+        noise = gain**2 * variance
+        gap = np.sqrt(noise + np.take_along_axis(noise, logits.argmax(axis=1)[:, None], axis=1))
+        # A source that might yet turn out to lead is planned for as if it did.
+        weights = shares(np.exp(np.minimum(logits + 3 * (gap - DOUBT).clip(0), 0)))
+        factor, norms = gain * scale * problem.mask, []
+        for norm, axis in zip(seen[1:], (1, 0), strict=False):
+            rate = np.expand_dims(np.where(norm.mean > 0, norm.mean, 1), axis)
+            factor = factor / np.sqrt(rate)
+            norms.append(
+                gain * scores * np.expand_dims(np.sqrt(norm.variance * norm.shots), axis) / (2 * rate)
+            )
+        if attention:
+            response = SoftmaxJacobian(weights)
+            mean = weights
+        else:
+            values, residual = _value_rows(problem)
+            response = SoftmaxJacobian(weights, problem.gate * values)
+            mean = response.mean() + (1 - problem.gate) * residual
+            mean = np.full_like(mean, 1 / mean.shape[1]) if problem.quantum_input else mean
+        row = (mean * (1 - mean)).clip(0) / share[:, None]
+        return cls(response, factor**2 * seen[0].variance * seen[0].shots, norms, row, gap > DOUBT)
+
+    def variance(self, shots: Sequence[Floats]) -> Floats:
+        """For the shots of the pairs, of the norms if any, and of the rows, in that order."""
+        own, rest = self.pair / shots[0].clip(1), self.row / shots[-1][:, None]
+        if self.norms:
+            own = own + self.norms[1] ** 2 / shots[2].clip(1)
+            rest = rest + self.response.shift(self.norms[0]) ** 2 / shots[1].clip(1)[:, None]
+        return self.response.variance(own) + rest
+
+    def cheapest(self, floors: Sequence[Floats], precision: float) -> list[Floats]:
+        """The fewest shots, no fewer than the floors, that deliver a precision.
+
+        The error is a sum of square roots of variances. Each pass replaces it by its tangent, for which
+        the best shots go with the square root of each circuit's weight.
+        """
+        shots = list(floors)
+        for _ in range(4):
+            importance = 1 / np.sqrt(self.variance(shots) + (1e-6 * precision) ** 2)
+            leverage = self.response.leverage(importance)
+            weights = [leverage * self.pair, (importance * self.row).sum(axis=1)]
+            if self.norms:
+                query = (importance * self.response.shift(self.norms[0]) ** 2).sum(axis=1)
+                weights[1:1] = [query, (leverage * self.norms[1] ** 2).sum(axis=0)]
+            shots = self.scaled([np.sqrt(weight) for weight in weights], floors, precision)
+        return shots
+
+    def scaled(self, shapes: Sequence[Floats], floors: Sequence[Floats], precision: float) -> list[Floats]:
+        """The least multiple of ``shapes``, raised to the floors, that delivers a precision."""
+
+        def at(factor: float) -> list[Floats]:
+            return [np.maximum(floor, factor * shape) for floor, shape in zip(floors, shapes, strict=True)]
+
+        return at(smallest(lambda factor: delivered(self.variance(at(factor))) <= precision))
+
+
+def _value_rows(problem: Problem) -> tuple[Floats, Floats | float]:
+    """The value rows and the residual. Where they are circuits, rows as unlike each other as can be."""
+    if isinstance(problem.values, tuple):
+        d = len(problem.w_v)
+        return problem.w_v.T[np.arange(len(problem.values)) % d], 0.0
+    return problem.values @ problem.w_v.T, 0.0 if problem.residual is None else np.asarray(problem.residual)
+
+
+def whole_shots(shots: Floats, context: Context) -> Counts:
+    """Planned shots rounded up. A device's job has one shot count, so there they are multiples of a unit."""
+    if shots.max() > MAX_SHOTS:
+        raise ValueError(
+            f"this precision needs {shots.max():.1e} shots of one circuit, and the limit is {MAX_SHOTS:.0e}; "
+            "ask for less, or use shots=None for exact probabilities"
+        )
+    unit = 1 if context.capabilities.ideal or not shots.any() else int(np.ceil(shots[shots > 0].mean() / 6))
+    return np.ceil(shots / unit).astype(np.int64) * unit

@@ -1,0 +1,134 @@
+"""Readout correction, calibration by probes, and the error bars that they leave."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from qattn.experiments.experiment import Outcomes
+from qattn.stages.steps import Floats
+
+#: Resamples behind a mitigated error bar, which is then good to about 5%.
+RESAMPLES = 200
+# Below this a signal is not restored in full: dividing by less would only magnify noise.
+_LEAST_GAIN = 0.05
+# Draws the fitted gain to 1 where the probes' known values hardly differ.
+_RIDGE = 1e-3
+
+
+def _inverse_confusion(outcomes: Outcomes) -> Floats:
+    """For each binding and classical bit, the 2 × 2 matrix from what was read to what was there."""
+    bits, inverses = np.arange(sum(outcomes.registers.values())), []
+    for calibration in outcomes.readout:
+        owner = np.eye(2)[:, calibration.binding] * calibration.weight
+        ones = (
+            owner @ (calibration.outcome[:, None] >> bits & 1) / owner.sum(axis=1, keepdims=True).clip(1e-300)
+        )
+        up, down = ones[0].clip(0, 0.45), (1 - ones[1]).clip(0, 0.45)
+        inverses.append((np.array([[1 - down, -down], [-up, 1 - up]]) / (1 - up - down)).transpose(2, 0, 1))
+    return np.array(inverses)[copies_of(outcomes)]
+
+
+def copies_of(outcomes: Outcomes) -> np.ndarray:
+    """Which copy of the template ran each binding."""
+    return np.zeros(outcomes.bindings, dtype=int) if outcomes.copy is None else outcomes.copy
+
+
+def kept(outcomes: Outcomes, register: str) -> Outcomes:
+    """The shots in which a register, if there is one, held 0; corrected for misreading it, if calibrated."""
+    if register not in outcomes.registers:
+        return outcomes
+    if not outcomes.readout:
+        return outcomes.where(outcomes.read(register) == 0)
+    inverse, weight = _inverse_confusion(outcomes), outcomes.weight.astype(float)
+    for bit in range(outcomes.offset(register), outcomes.offset(register) + outcomes.registers[register]):
+        weight = weight * inverse[outcomes.binding, bit, 0, outcomes.outcome >> bit & 1]
+    return replace(outcomes, weight=weight)
+
+
+def corrected(outcomes: Outcomes, *registers: str) -> Floats:
+    """The table of some registers, with the readout errors taken out if they were calibrated."""
+    table = outcomes.table(*registers)
+    if not outcomes.readout:
+        return table
+    inverse, shape = _inverse_confusion(outcomes), table.shape
+    bits = [
+        outcomes.offset(name) + bit for name in registers[::-1] for bit in range(outcomes.registers[name])
+    ]
+    for place, bit in enumerate(bits):
+        table = inverse[:, None, bit] @ table.reshape(len(table), -1, 2, 2**place)
+    return table.reshape(shape)
+
+
+def shares(table: Floats) -> Floats:
+    """Each vector on the last axis over its sum, or zeros if that is not positive."""
+    total = table.sum(axis=-1, keepdims=True)
+    return np.divide(table, total, out=np.zeros(table.shape), where=total > 0)
+
+
+def calibrated(
+    outcomes: Outcomes, registers: Sequence[str], observables: Floats, known: Floats | None
+) -> tuple[Floats, Floats, Floats]:
+    """The means of observables, less the gain and offset that each copy's probes show.
+
+    Args:
+        outcomes: One experiment's outcomes.
+        registers: The registers that the observables read.
+        observables: ``(readings, K)``: what each of ``K`` observables is for each joint reading.
+        known: ``(probes, K)``: their means on the probes without noise. None corrects the readout alone.
+
+    Returns:
+        The means; the gains; and the variance that the probes show beyond a line and their shot noise,
+        which stands for the noise that the calibration misses. Each has shape ``(bindings, K)``.
+    """
+
+    def chances(part: Outcomes) -> Floats:
+        return shares(corrected(part, *registers).reshape(part.bindings, -1))
+
+    means = chances(outcomes) @ observables
+    gain, misfit = np.ones_like(means), np.zeros_like(means)
+    if known is None:
+        return means, gain, misfit
+    spread = known - known.mean(axis=0)
+    for copy, probes in enumerate(outcomes.probes):
+        table = chances(replace(probes, readout=outcomes.readout[copy : copy + 1], copy=None))
+        seen, mine = table @ observables, copies_of(outcomes) == copy
+        slope = ((spread * seen).sum(axis=0) + _RIDGE) / ((spread**2).sum(axis=0) + _RIDGE)
+        slope = slope.clip(_LEAST_GAIN)
+        offset = (seen - slope * known).mean(axis=0)
+        excess = ((seen - slope * known - offset) ** 2).sum(axis=0) / (len(seen) - 2)
+        if not probes.exact:
+            excess -= (table @ observables**2 - seen**2).sum(axis=0) / max(probes.shots, 1)
+        means[mine], gain[mine] = (means[mine] - offset) / slope, slope
+        misfit[mine] = excess.clip(0) / slope**2
+    return means, gain, misfit
+
+
+def warn_if_swamped(gain: Floats, name: str) -> None:
+    """Say so when the probes of a circuit show almost no signal."""
+    if gain.size and np.median(gain) <= 2 * _LEAST_GAIN:
+        left = f"under {2 * _LEAST_GAIN:.0%} of their signal"
+        warnings.warn(f"noise leaves the {name} circuits {left}; do not trust the result", stacklevel=2)
+
+
+def resampled(outcomes: Outcomes, rng: np.random.Generator) -> Outcomes:
+    """Outcomes that the same experiment might as well have given, calibration included."""
+    return replace(
+        outcomes,
+        weight=rng.poisson(outcomes.weight),
+        probes=tuple(resampled(part, rng) for part in outcomes.probes),
+        readout=tuple(resampled(part, rng) for part in outcomes.readout),
+    )
+
+
+def bootstrap(
+    estimate: Callable[[list[Outcomes]], Floats], outcomes: list[Outcomes], rng: np.random.Generator
+) -> Floats:
+    """Draws of an estimate's shot noise along a new first axis. Their squares sum to its variance."""
+    if outcomes[0].exact:
+        return np.zeros((RESAMPLES, *estimate(outcomes).shape))
+    draws = np.array([estimate([resampled(part, rng) for part in outcomes]) for _ in range(RESAMPLES)])
+    return (draws - draws.mean(axis=0)) / np.sqrt(RESAMPLES - 1)

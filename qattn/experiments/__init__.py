@@ -1,0 +1,1 @@
+"""What is sent to a backend, what comes back, and how to read it. Data only."""

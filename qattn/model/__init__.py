@@ -1,0 +1,1 @@
+"""Layers, their formula and their files; the options of a run; and the checked form of its input."""

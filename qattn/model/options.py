@@ -1,0 +1,218 @@
+"""The options of a run: their defaults, and which of them go together."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, fields, is_dataclass
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+
+from qattn.backends.engine import Capabilities
+from qattn.model.inputs import as_real
+from qattn.model.routes import QSVT, AmplitudeEstimation, FeedForward, PostSelect, as_count
+
+DEFAULT_SHOTS = 10_000
+#: Counts stay exact in double precision, and their sum over all pairs fits 64 bits.
+MAX_SHOTS = 10**12
+
+_SOFTMAX = {"compiled": None, "postselect": PostSelect, "feedforward": FeedForward, "qsvt": QSVT}
+_ESTIMATOR = {"sampling": None, "amplitude": AmplitudeEstimation}
+_BUDGETS = ("shots", "precision", "attention_precision")
+
+
+@dataclass(frozen=True)
+class Options:
+    """Options that were checked and filled in. None for ``softmax`` or ``estimator`` is the default route."""
+
+    shots: int | None
+    precision: float | None
+    attention_precision: float | None
+    projection: str
+    tokens: str
+    softmax: PostSelect | FeedForward | QSVT | None
+    values: str
+    estimator: AmplitudeEstimation | None
+    mitigate: bool
+    max_seconds: float | None
+
+    @property
+    def exact(self) -> bool:
+        """Whether probabilities stand in for shots."""
+        return self.shots is None and not self.planned
+
+    @property
+    def planned(self) -> bool:
+        """Whether the shots are worked out from a precision."""
+        return self.precision is not None or self.attention_precision is not None
+
+    @property
+    def reloads(self) -> bool:
+        """Whether measured scores go through the host to the rows."""
+        return not isinstance(self.softmax, FeedForward | QSVT)
+
+    @property
+    def dynamic(self) -> bool:
+        """Whether the circuits branch on measurements."""
+        return isinstance(self.softmax, FeedForward) or self.values == "feedforward"
+
+    def names(self) -> dict[str, str]:
+        """The name of each choice that makes up the route."""
+        return {
+            "projection": self.projection,
+            "tokens": self.tokens,
+            "softmax": _name(self.softmax, _SOFTMAX),
+            "values": self.values,
+            "estimator": _name(self.estimator, _ESTIMATOR),
+        }
+
+    def to_dict(self) -> dict[str, Any]:
+        """The options as JSON values."""
+        return asdict(self) | {
+            key: {"name": self.names()[key], **(asdict(value) if is_dataclass(value) else {})}
+            for key, value in (("softmax", self.softmax), ("estimator", self.estimator))
+        }
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> Options:
+        """Undo :meth:`to_dict`."""
+        values = dict(data)
+        for key, kinds in (("softmax", _SOFTMAX), ("estimator", _ESTIMATOR)):
+            settings = dict(values[key])
+            kind: Any = kinds[settings.pop("name")]
+            values[key] = kind and kind(**settings)
+        return cls(**values)
+
+
+def _name(route: object, kinds: Mapping[str, Any]) -> str:
+    return next(name for name, kind in kinds.items() if isinstance(route, kind or type(None)))
+
+
+def _choice(value: Any, name: str, choices: Mapping[str, Any] | tuple[str, ...]) -> Any:
+    """A named choice, or its settings where it has any."""
+    kinds = choices if isinstance(choices, Mapping) else {}
+    if any(kind is not None and isinstance(value, kind) for kind in kinds.values()):
+        return value
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, but is {value!r}")
+    return (kinds[value] and kinds[value]()) if kinds else value
+
+
+def _positive(given: Mapping[str, Any], name: str, below: float) -> float | None:
+    if given.get(name) is None:
+        return None
+    value = as_real(given[name], name)
+    if not 0 < value < below:
+        raise ValueError(f"{name} must be above 0{f' and below {below:g}' * (below == 1)}, but is {value:g}")
+    return value
+
+
+def with_defaults(given: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
+    """The caller's options over a profile's. Any way of setting the shots overrides all the others."""
+    own = {key: value for key, value in given.items() if value is not None or key == "shots"}
+    overridden = _BUDGETS if any(key in own for key in _BUDGETS) else ()
+    return {key: value for key, value in defaults.items() if key not in overridden} | own
+
+
+def settle(given: Mapping[str, Any], *, ideal: bool, quantum_input: bool = False) -> Options:
+    """Check the options and fill in those left out.
+
+    Args:
+        given: Options by name. ``shots=None`` asks for exact probabilities.
+        ideal: Whether the backend is noiseless Aer.
+        quantum_input: Whether the tokens are circuits.
+    """
+    known = [field.name for field in fields(Options)]
+    for key in given.keys() - known:
+        near = "".join(
+            f"; did you mean {one!r}?" for one in get_close_matches(key, [*known, "backend", "seed"], 1)
+        )
+        raise TypeError(f"{key!r} is not an option{near}")
+    precision, attention_precision = (
+        _positive(given, "precision", 1),
+        _positive(given, "attention_precision", 1),
+    )
+    budgets = [key for key in _BUDGETS if given.get(key) is not None]
+    if len(budgets) > 1:
+        raise ValueError(f"{' and '.join(budgets)} cannot go together; give one of them")
+    shots = given.get("shots", None if budgets else DEFAULT_SHOTS)
+    softmax = _choice(given.get("softmax", "compiled"), "softmax", _SOFTMAX)
+    estimator = _choice(given.get("estimator", "sampling"), "estimator", _ESTIMATOR)
+    oracle = None
+    if isinstance(softmax, FeedForward | QSVT):
+        oracle = f'softmax="{_name(softmax, _SOFTMAX)}"'
+    elif estimator is not None:
+        oracle = 'estimator="amplitude"'
+    superposed = ideal and not quantum_input and not isinstance(softmax, FeedForward)
+    mitigate = given.get("mitigate", True)
+    if not isinstance(mitigate, bool | np.bool_):
+        raise ValueError(f"mitigate must be True or False, but is {mitigate!r}")
+    options = Options(
+        shots=None if shots is None else as_count(shots, "shots", 1, MAX_SHOTS),
+        precision=precision,
+        attention_precision=attention_precision,
+        projection=_choice(
+            given.get("projection", "compiled" if oracle else "block"), "projection", ("block", "compiled")
+        ),
+        tokens=_choice(
+            given.get("tokens", "superposed" if superposed else "pairwise"),
+            "tokens",
+            ("pairwise", "superposed"),
+        ),
+        softmax=softmax,
+        values=_choice(given.get("values", "channel"), "values", ("channel", "feedforward", "compiled")),
+        estimator=estimator,
+        mitigate=bool(mitigate),
+        max_seconds=_positive(given, "max_seconds", np.inf),
+    )
+    _check_together(options, oracle, quantum_input)
+    return options
+
+
+def _check_together(options: Options, oracle: str | None, quantum_input: bool) -> None:
+    if quantum_input and (oracle or "compiled" in (options.projection, options.values)):
+        option = oracle or ("projection" if options.projection == "compiled" else "values") + '="compiled"'
+        raise ValueError(
+            f"{option} needs the tokens' amplitudes on the host, and tokens that are circuits are never "
+            'simulated there. They go with projection="block", softmax="compiled" or "postselect", '
+            'values="channel" or "feedforward", and estimator="sampling"'
+        )
+    if oracle and options.projection == "block":
+        raise ValueError(
+            f'{oracle} cannot divide by norms in the circuit, so it goes with projection="compiled". '
+            'projection="block" goes with softmax="compiled" or "postselect" and estimator="sampling"'
+        )
+    if isinstance(options.softmax, FeedForward) and options.tokens == "superposed":
+        raise ValueError(
+            'softmax="feedforward" has no score circuits to superpose, so it goes with tokens="pairwise". '
+            'tokens="superposed" goes with softmax="compiled", "postselect" or "qsvt"'
+        )
+    if isinstance(options.softmax, FeedForward) and options.estimator is not None:
+        raise ValueError(
+            'softmax="feedforward" takes its scores from its own test bits, so it goes with '
+            'estimator="sampling". estimator="amplitude" goes with softmax="compiled", "postselect" or "qsvt"'
+        )
+
+
+def check_backend(options: Options, capabilities: Capabilities) -> None:
+    """Refuse options that a backend cannot honour."""
+    if options.exact and not capabilities.exact:
+        raise ValueError(
+            f"shots=None asks for exact probabilities, which {capabilities.name} cannot give; "
+            'give a number of shots, or use backend="aer"'
+        )
+    if options.dynamic and not (capabilities.feedforward and capabilities.reset):
+        option = "softmax" if isinstance(options.softmax, FeedForward) else "values"
+        raise ValueError(
+            f'{capabilities.name} has no feed-forward, which {option}="feedforward" needs; '
+            'softmax="compiled" with values="channel" works there'
+        )
+    route = options.softmax
+    if isinstance(route, PostSelect) and not capabilities.reset and not route.amplify:
+        count = route.stages if isinstance(route.stages, int) else len(route.stages)
+        if count > 1:
+            raise ValueError(
+                f"{capabilities.name} cannot reset a qubit, which {count} post-selection stages need; "
+                'PostSelect(stages=1) and softmax="compiled" work there'
+            )

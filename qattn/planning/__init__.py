@@ -1,0 +1,1 @@
+"""Which experiments come next, given what has been measured. It executes nothing."""

@@ -1,0 +1,1 @@
+"""The experiments that measure attention rows and outputs."""
