@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from qiskit.circuit import QuantumCircuit, Qubit
+from qiskit.circuit.parameterexpression import ParameterValueType
 
 from qattn.circuits.checks import angle
 from qattn.circuits.control import spelled_out
@@ -18,7 +18,14 @@ _LEAST_SHARE = 1e-12
 
 
 def standard_phases(share: float) -> list[tuple[float, float]]:
-    """The Grover iterations that bring a known kept share closest to 1."""
+    """The Grover iterations that bring a known kept share closest to 1.
+
+    Args:
+        share: The chance that a shot is kept without amplification.
+
+    Returns:
+        For each iteration, the phase of the kept states and that of the start state.
+    """
     _check_share(share)
     return [(math.pi, math.pi)] * int(math.pi / (4 * math.asin(math.sqrt(share))) - 1e-9)
 
@@ -27,6 +34,13 @@ def fixed_point_phases(share: float, failure: float = 0.05) -> list[tuple[float,
     """The iterations that lift every kept share of at least ``share`` to at least ``1 - failure``.
 
     The phases are those of Yoder, Low and Chuang's fixed-point search.
+
+    Args:
+        share: The least chance that a shot is kept without amplification.
+        failure: The most that may be lost with it.
+
+    Returns:
+        For each iteration, the phase of the kept states and that of the start state.
     """
     _check_share(share)
     if not 0 < failure < 1:
@@ -46,7 +60,7 @@ def _check_share(share: float) -> None:
         raise ValueError(f"a kept share must lie between {_LEAST_SHARE:g} and 1, but this is {share}")
 
 
-def _append_zero_phase(circuit: QuantumCircuit, phase: Any, qubits: Sequence[Qubit]) -> None:
+def _append_zero_phase(circuit: QuantumCircuit, phase: ParameterValueType, qubits: Sequence[Qubit]) -> None:
     """Multiply the state in which all of ``qubits`` are 0 by ``exp(i phase)``."""
     step = QuantumCircuit(len(qubits))
     step.x(step.qubits)
@@ -61,7 +75,7 @@ def _append_zero_phase(circuit: QuantumCircuit, phase: Any, qubits: Sequence[Qub
 def amplitude_amplification(
     step: QuantumCircuit,
     flag: str,
-    phases: Sequence[tuple[Any, Any]],
+    phases: Sequence[tuple[ParameterValueType, ParameterValueType]],
     *,
     controls: Sequence[str] = (),
 ) -> QuantumCircuit:
@@ -76,6 +90,18 @@ def amplitude_amplification(
         phases: For each iteration the two phases, from :func:`standard_phases` or
             :func:`fixed_point_phases`, or Parameters.
         controls: The names of registers that ``step`` uses only as controls, and that need not be 0.
+
+    Returns:
+        A circuit on the registers of ``step`` that measures nothing.
+
+    Example:
+        >>> import numpy as np
+        >>> from qiskit.quantum_info import Statevector
+        >>> from qattn.circuits import postselect_register
+        >>> step = postselect_register(4, [[0, np.pi, np.pi, np.pi]], coherent=True)  # keeps 1 shot in 4
+        >>> amplified = amplitude_amplification(step, "flag", standard_phases(0.25))
+        >>> Statevector(amplified).probabilities([2]).round(3)
+        array([1., 0.])
     """
     if step.num_clbits or "reset" in step.count_ops():
         raise ValueError("only a circuit without measurements, resets or classical bits can be amplified")

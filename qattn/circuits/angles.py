@@ -6,8 +6,10 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from qiskit.circuit import ParameterVector
+
+from qattn._util.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +24,7 @@ class Angles:
         values: One angle for each gate on the last axis, as numbers or as Parameters.
     """
 
-    values: NDArray[Any]
+    values: Array
 
     @property
     def size(self) -> int:
@@ -36,17 +38,31 @@ class Angles:
         return replace(self, values=self.values[(*np.index_exp[binding], slice(None))])
 
     def with_values(self, values: ArrayLike | ParameterVector) -> Self:
-        """The same gates with other numbers or Parameters in them."""
+        """The same gates with other numbers or Parameters in them.
+
+        Args:
+            values: Shape ``(..., size)``, or a ``ParameterVector`` of that size.
+
+        Returns:
+            A copy that holds them.
+        """
         array = np.array(list(values)) if isinstance(values, ParameterVector) else np.asarray(values)
         if array.shape[-1:] != (self.size,):
             raise ValueError(f"expected {self.size} angles on the last axis, but got shape {array.shape}")
         return replace(self, values=array)
 
     def parameterized(self, name: str) -> Self:
-        """The same gates with one element of ``ParameterVector(name)`` in each."""
+        """The same gates with one element of ``ParameterVector(name)`` in each.
+
+        Args:
+            name: The name of the vector, which must be unique in a circuit.
+
+        Returns:
+            A copy whose ``values`` are the ``size`` Parameters, for a builder to make a template from.
+        """
         return self.with_values(ParameterVector(name, self.size))
 
-    def single(self) -> NDArray[Any]:
+    def single(self) -> Array:
         """``values``, checked to be one binding."""
         if self.values.ndim != 1:
             raise ValueError(

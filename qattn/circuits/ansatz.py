@@ -5,11 +5,11 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from qiskit.circuit import ParameterVector, QuantumCircuit, QuantumRegister, Qubit
+from qiskit.circuit.parameterexpression import ParameterValueType
 
 from qattn.circuits.angles import Angles
 from qattn.circuits.ansatz_fit import Rotation, evolved, fitted_angles
@@ -70,7 +70,16 @@ class Ansatz(Angles):
 
     @classmethod
     def random(cls, d: int, layers: int = 2, seed: int | np.random.Generator | None = None) -> Ansatz:
-        """An ansatz with angles drawn evenly from ``[-pi, pi)``."""
+        """An ansatz with angles drawn evenly from ``[-pi, pi)``.
+
+        Args:
+            d: The number of features.
+            layers: The number of entangling layers.
+            seed: One seed gives one ansatz.
+
+        Returns:
+            An ansatz of numbers.
+        """
         return cls(np.random.default_rng(seed).uniform(-np.pi, np.pi, len(ansatz_rotations(d, layers))), d)
 
     @classmethod
@@ -86,6 +95,15 @@ class Ansatz(Angles):
 
         By default it has twice as many angles as ``w`` has real numbers. It warns, and returns the
         best one found, if the error in operator norm stays above ``tolerance``.
+
+        Args:
+            w: Shape ``(r, d)`` with ``r <= 2^b``, and no singular value above 1.
+            layers: The number of entangling layers.
+            seed: Chooses the starts.
+            tolerance: The error at which the search stops.
+
+        Returns:
+            An ansatz whose :meth:`matrix` is ``w``, filled up with rows of zeros.
         """
         if not tolerance > 0:
             raise ValueError(f"the tolerance must be above 0, but is {tolerance}")
@@ -115,7 +133,10 @@ class Ansatz(Angles):
 
 
 def append_rotation(
-    circuit: QuantumCircuit, rotation: Rotation, angles: Sequence[Any], select: Qubit | None = None
+    circuit: QuantumCircuit,
+    rotation: Rotation,
+    angles: Sequence[ParameterValueType],
+    select: Qubit | None = None,
 ) -> None:
     """Apply a rotation by ``angles[0]``, or by ``angles[s]`` where the qubit ``select`` reads ``s``.
 
@@ -138,6 +159,12 @@ def ansatz_circuit(ansatz: Ansatz) -> QuantumCircuit:
 
     It takes ``2 (2b - 1)`` CX for each layer. For a template pass ``ansatz.parameterized(name)``.
     Paper: Construction "Hardware-efficient rotation-CRY ansatz".
+
+    Args:
+        ansatz: The angles, as numbers or as Parameters.
+
+    Returns:
+        A circuit of ``b + 1`` qubits that measures nothing. Its ``metadata["scale"]`` is 1.
     """
     if not isinstance(ansatz, Ansatz):
         raise ValueError(f"expected an Ansatz, but got {type(ansatz).__name__}; use Ansatz(values, d)")

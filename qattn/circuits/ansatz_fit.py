@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+from qattn._util.arrays import Array, Flags, Floats
+
 Matrix = NDArray[np.complex128]
 
 _PAULI = {"y": np.array([[0, -1j], [1j, 0]]), "z": np.diag([1.0 + 0j, -1.0])}
@@ -56,14 +57,14 @@ def _derivatives(start: Matrix, rotations: Sequence[Rotation], angles: Floats) -
 
 
 def fitted_angles(
-    target: NDArray[Any], rotations: Sequence[Rotation], rng: np.random.Generator, tolerance: float
+    target: Array, rotations: Sequence[Rotation], rng: np.random.Generator, tolerance: float
 ) -> tuple[Floats, float]:
     """The best angles found for a contraction of shape ``(2^b, d)``, and their error in operator norm.
 
     A singular value cannot pass 1, so near 1 it hardly moves with the angles and least squares crawls.
     Those singular vectors are therefore first given a whole image, with its part on ancilla 1.
     """
-    from scipy.optimize import least_squares
+    from scipy.optimize import OptimizeResult, least_squares
 
     size, d = target.shape
     _, singular, right = np.linalg.svd(target, full_matrices=False)
@@ -71,11 +72,11 @@ def fitted_angles(
     wanted = np.concatenate([target @ start[:d], np.eye(size, d) * np.sqrt(1 - singular.clip(max=1) ** 2)])
     block = np.broadcast_to(np.arange(2 * size)[:, None] < size, wanted.shape)
 
-    def solve(angles: Floats, entries: NDArray[np.bool_]) -> Floats:
+    def solve(angles: Floats, entries: Flags) -> Floats:
         def parts(matrices: Matrix) -> Floats:
             return np.concatenate([matrices.real[..., entries], matrices.imag[..., entries]], axis=-1)
 
-        def stop_when_exact(intermediate_result: Any) -> None:
+        def stop_when_exact(intermediate_result: OptimizeResult) -> None:
             if intermediate_result.cost < (tolerance / 100) ** 2:
                 raise StopIteration
 

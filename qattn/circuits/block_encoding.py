@@ -6,17 +6,18 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from qiskit.circuit import ParameterVector, QuantumCircuit, QuantumRegister
 from qiskit.quantum_info import Statevector
 
+from qattn._util.arrays import Floats
 from qattn.circuits.angles import Angles
 from qattn.circuits.checks import numbers
 from qattn.circuits.synthesis.flag import flag_states, flag_steps
 from qattn.circuits.synthesis.orthogonal import isometry_steps
 from qattn.circuits.synthesis.steps import NEGLIGIBLE, Step, append_steps, inverse, prepared, snapped
 from qattn.circuits.synthesis.unitary import unitary_steps
-from qattn.circuits.tree import Floats, pad, width
+from qattn.circuits.tree import pad, width
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +33,7 @@ class BlockAngles(Angles):
 
     qubits: int
     gates: tuple[Step, ...]
-    scale: NDArray[np.float64] | None
+    scale: Floats | None
 
     def __getitem__(self, binding: Any) -> Self:
         return replace(
@@ -48,6 +49,13 @@ def block_angles(w: ArrayLike) -> BlockAngles:
     """The angles that block-encode real or complex matrices of shape ``(..., r, d)``.
 
     The gates depend on ``r`` and ``d`` alone, so that one template serves any matrix of that shape.
+
+    Args:
+        w: One matrix on the last two axes. Leading axes are bindings.
+
+    Returns:
+        Angles for :func:`block_encoding`, with ``values`` of shape ``(..., angles)`` and each matrix's
+        ``scale``, of shape ``(...)``.
     """
     matrices = numbers(w, "w", 2)
     *batch, rows, columns = matrices.shape
@@ -76,6 +84,16 @@ def block_encoding(w: ArrayLike | BlockAngles) -> QuantumCircuit:
 
     Args:
         w: A real or complex matrix of any shape, or its :func:`block_angles`.
+
+    Returns:
+        A circuit on ``data`` and ``ancilla`` that measures nothing.
+
+    Example:
+        >>> from qiskit.quantum_info import Operator
+        >>> circuit = block_encoding([[1, 2], [3, 4]])
+        >>> (Operator(circuit).data[:2, :2] * circuit.metadata["scale"]).real.round(3)
+        array([[1., 2.],
+               [3., 4.]])
     """
     if not isinstance(w, BlockAngles):
         matrix = numbers(w, "w", 2)
@@ -119,7 +137,7 @@ def _phase(angle: float, ancilla: int) -> Step:
     return Step("rz", (ancilla,), -2 * angle)
 
 
-def _frame(qubits: int, scale: Any) -> QuantumCircuit:
+def _frame(qubits: int, scale: Floats | float | None) -> QuantumCircuit:
     registers = QuantumRegister(qubits, "data"), QuantumRegister(1, "ancilla")
     metadata = {} if scale is None else {"scale": float(scale)}
     return QuantumCircuit(*registers, name="block_encoding", metadata=metadata)

@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from qiskit.circuit import QuantumCircuit
 from qiskit.circuit.library import UnitaryGate
 from scipy.linalg import block_diag
 
+from qattn._util.arrays import Array, Floats
 from qattn.circuits.angles import LoadAngles
 from qattn.circuits.checks import numbers
 from qattn.circuits.hadamard import interference, measured, pair_angles
 from qattn.circuits.loading import Load, LoadLike, append_load, as_load, target_count
-from qattn.circuits.synthesis.contraction import cheapest_plan
+from qattn.circuits.synthesis.contraction import cheapest_decomposition
 from qattn.circuits.synthesis.fusion import fuse
 from qattn.circuits.synthesis.steps import append_steps
 from qattn.circuits.tree import pad, tree_angles, width
@@ -23,7 +22,7 @@ from qattn.circuits.tree import pad, tree_angles, width
 SLACK = 1e-9
 
 
-def overlap_matrix(w_q: ArrayLike, w_k: ArrayLike, *, real: bool) -> tuple[NDArray[Any], float]:
+def overlap_matrix(w_q: ArrayLike, w_k: ArrayLike, *, real: bool) -> tuple[Array, float]:
     """``w_q† w_k`` over its largest singular value, and that value. Real tokens see only its real part."""
     queries, keys = numbers(w_q, "w_q", 2), numbers(w_k, "w_k", 2)
     if queries.ndim != 2 or queries.shape != keys.shape:
@@ -40,7 +39,7 @@ def overlap_matrix(w_q: ArrayLike, w_k: ArrayLike, *, real: bool) -> tuple[NDArr
     return matrix / scale, scale
 
 
-def padded_contraction(matrix: ArrayLike, name: str) -> NDArray[Any]:
+def padded_contraction(matrix: ArrayLike, name: str) -> Array:
     """A square matrix with no singular value above 1, filled up with zeros to the size of its register."""
     array = numbers(matrix, name, 2)
     if array.ndim != 2 or array.shape[0] != array.shape[1]:
@@ -50,7 +49,7 @@ def padded_contraction(matrix: ArrayLike, name: str) -> NDArray[Any]:
     return pad(array, 2 ** width(len(array)), 2 ** width(len(array)))
 
 
-def dense_weights(unitary: NDArray[Any], singular: NDArray[np.float64]) -> QuantumCircuit:
+def dense_weights(unitary: Array, singular: Floats) -> QuantumCircuit:
     """One matrix gate, then an ancilla that stays in 0 with probability ``singular[k]`` for data ``k``."""
     qubits, b, kept = width(len(unitary)), width(len(singular)), singular.clip(0, 1)
     circuit = QuantumCircuit(qubits + 1)
@@ -60,10 +59,10 @@ def dense_weights(unitary: NDArray[Any], singular: NDArray[np.float64]) -> Quant
     return circuit
 
 
-def check_features(tokens: Any, load: Load, features: int) -> None:
+def check_features(tokens: LoadLike, load: Load, features: int) -> None:
     """Refuse weights of that many columns if the tokens, or the load made from them, have another size."""
     if isinstance(load, LoadAngles) and load is not tokens:
-        if (size := np.shape(tokens)[-1]) != features:
+        if (size := np.asarray(tokens).shape[-1]) != features:
             raise ValueError(
                 f"sizes do not match: the tokens have {size} features, but the weights {features} columns"
             )
@@ -74,7 +73,7 @@ def check_features(tokens: Any, load: Load, features: int) -> None:
         )
 
 
-def comparison(matrix: NDArray[Any], *, synthesize: bool = True) -> QuantumCircuit:
+def comparison(matrix: Array, *, synthesize: bool = True) -> QuantumCircuit:
     """The part of the test that holds a contraction, on the qubits ``(data, test, ancilla)``.
 
     For ``matrix = U S V†``, it applies ``U†`` or ``V†`` to the data as the test qubit reads 0 or 1, and
@@ -91,8 +90,8 @@ def comparison(matrix: NDArray[Any], *, synthesize: bool = True) -> QuantumCircu
     if not synthesize:
         u, s, vh = np.linalg.svd(matrix)
         return dense_weights(block_diag(u.conj().T, vh), s)
-    plan = cheapest_plan(matrix, test=True, fused=False)
-    return append_steps(QuantumCircuit(width(len(matrix)) + 2), plan.steps)
+    decomposition = cheapest_decomposition(matrix, test=True, fused=False)
+    return append_steps(QuantumCircuit(width(len(matrix)) + 2), decomposition.steps)
 
 
 def block_hadamard_test(pair: LoadLike, w_q: ArrayLike, w_k: ArrayLike) -> QuantumCircuit:
@@ -108,6 +107,17 @@ def block_hadamard_test(pair: LoadLike, w_q: ArrayLike, w_k: ArrayLike) -> Quant
             Angles must be those of real vectors with as many features as the weights have columns.
         w_q: The weights of ``u``, of shape ``(r, d)``.
         w_k: The weights of ``v``, of the same shape.
+
+    Returns:
+        A circuit on ``data``, ``test`` and ``ancilla`` that measures ``test`` and ``ancilla``.
+
+    Example:
+        >>> from qiskit.quantum_info import Statevector
+        >>> circuit = block_hadamard_test([[1, 0], [0.6, 0.8]], np.eye(2), [[1, 2], [0, 1]])
+        >>> state = Statevector(circuit.remove_final_measurements(inplace=False))
+        >>> zero, one = state.probabilities([1, 2])[:2]  # the test qubit, where the ancilla reads 0
+        >>> print(round((zero - one) * circuit.metadata["scale"], 3))
+        2.2
     """
     load = as_load(pair, pair_angles)
     numeric = isinstance(load, LoadAngles) and load is not pair

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import operator
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 from qiskit.circuit import ParameterExpression, ParameterVector
+from qiskit.circuit.parameterexpression import ParameterValueType
 
+from qattn._util.arrays import Array, Flags, Floats
 from qattn.circuits.angles import Angles
 
 
-def _array(data: Any, name: str) -> NDArray[Any]:
+def _array(data: object, name: str) -> Array:
     """``data`` as a float or complex array."""
     if isinstance(data, Angles):
         raise ValueError(f"{name} must be data here, but is {type(data).__name__}; pass the numbers")
@@ -28,7 +29,7 @@ def _array(data: Any, name: str) -> NDArray[Any]:
     )
 
 
-def real(data: Any, name: str) -> NDArray[np.float64]:
+def real(data: object, name: str) -> Floats:
     """``data`` as a float array of any shape, which may hold infinities and NaN."""
     array = _array(data, name)
     if np.iscomplexobj(array) and array.imag.any():
@@ -36,7 +37,7 @@ def real(data: Any, name: str) -> NDArray[np.float64]:
     return array.real
 
 
-def numbers(data: Any, name: str, dimensions: int) -> NDArray[Any]:
+def numbers(data: object, name: str, dimensions: int) -> Array:
     """``data`` as a finite float or complex array of at least that many dimensions."""
     array = _array(data, name)
     if array.ndim < dimensions or array.size == 0:
@@ -46,12 +47,12 @@ def numbers(data: Any, name: str, dimensions: int) -> NDArray[Any]:
     return array
 
 
-def reals(data: Any, name: str, dimensions: int) -> NDArray[np.float64]:
+def reals(data: object, name: str, dimensions: int) -> Floats:
     """As :func:`numbers`, for real ones."""
     return real(numbers(data, name, dimensions), name)
 
 
-def lift(probabilities: Any, name: str, dimensions: int) -> NDArray[np.float64]:
+def lift(probabilities: object, name: str, dimensions: int) -> Floats:
     """The amplitudes ``sqrt(p)`` of weights along the last axis, which need not sum to 1."""
     array = reals(probabilities, name, dimensions)
     if array.min() < -1e-12:
@@ -61,14 +62,14 @@ def lift(probabilities: Any, name: str, dimensions: int) -> NDArray[np.float64]:
     return np.sqrt(array.clip(0))
 
 
-def whole(value: Any, name: str, least: int) -> int:
+def whole(value: object, name: str, least: int) -> int:
     """A Python or NumPy integer of at least ``least``, as a Python one."""
     if not isinstance(value, int | np.integer) or isinstance(value, bool) or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, but is {value!r}")
     return operator.index(value)
 
 
-def angle(value: Any, name: str) -> Any:
+def angle(value: object, name: str) -> ParameterValueType:
     """One finite real number, or an expression in Parameters."""
     if isinstance(value, ParameterExpression):
         return value
@@ -78,7 +79,7 @@ def angle(value: Any, name: str) -> Any:
     return float(array)
 
 
-def flags(mask: Any, shape: tuple[int, ...]) -> NDArray[np.bool_]:
+def flags(mask: ArrayLike | None, shape: tuple[int, ...]) -> Flags:
     """A mask of booleans, or of zeros and ones, spread to ``shape``. None allows everything."""
     array = np.asarray(True if mask is None else mask)
     if array.dtype != bool:

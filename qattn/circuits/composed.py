@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from qiskit.circuit import QuantumCircuit
 
+from qattn._util.arrays import Floats
 from qattn.circuits.angles import Angles, LoadAngles
 from qattn.circuits.ansatz import Ansatz, ansatz_circuit, append_rotation
 from qattn.circuits.block_encoding import block_encoding
@@ -73,6 +72,9 @@ def composed_hadamard_test(
         w_q: An :class:`Ansatz`, a matrix, or its :func:`block_angles`. A matrix is encoded over its
             largest singular value, and ``metadata["scale"]`` is the product of those values.
         w_k: The same.
+
+    Returns:
+        A circuit on ``data``, ``test`` and ``ancilla`` that measures ``test`` and ``ancilla``.
     """
     load, weights = as_load(pair, _real_pair_angles), both_encodings(w_q, w_k)
     same_size("features", pair=entry_count(load), w_q=_columns(w_q), w_k=_columns(w_k))
@@ -88,8 +90,11 @@ def projection_circuit(x: LoadLike, w: ArrayLike | Angles) -> QuantumCircuit:
     :func:`corrected_score` takes. Paper: Corollary "Q, K via block encodings".
 
     Args:
-        x: A token, its :func:`encoding_angles`, or a circuit that prepares it.
+        x: A token of shape ``(d,)``, its :func:`encoding_angles`, or a circuit that prepares it.
         w: An :class:`Ansatz`, or a matrix with no more rows than the token's qubits can hold.
+
+    Returns:
+        A circuit on ``data`` and ``ancilla`` that measures ``ancilla``.
     """
     load, weights = as_load(x, encoding_angles), encoded(w)
     same_size("features", x=entry_count(load), w=_columns(w))
@@ -99,20 +104,32 @@ def projection_circuit(x: LoadLike, w: ArrayLike | Angles) -> QuantumCircuit:
     return measured(circuit)
 
 
-def unnormalized_score(zero_share: ArrayLike, rate_q: ArrayLike, rate_k: ArrayLike) -> NDArray[Any]:
+def unnormalized_score(zero_share: ArrayLike, rate_q: ArrayLike, rate_k: ArrayLike) -> Floats:
     """``Re <w_q sqrt(x_i)|w_k sqrt(x_j)>`` over the composed test's ``metadata["scale"]``.
 
     Args:
         zero_share: The share of the composed test's kept shots whose test bit is 0.
         rate_q: The post-selection rate of :func:`projection_circuit` for the query.
         rate_k: The same for the key.
+
+    Returns:
+        The overlaps, in the shape that the arguments broadcast to.
     """
     rates = reals(rate_q, "rate_q", 0) + reals(rate_k, "rate_k", 0)
     return (reals(zero_share, "zero_share", 0) - 0.5) * rates
 
 
-def corrected_score(zero_share: ArrayLike, rate_q: ArrayLike, rate_k: ArrayLike) -> NDArray[Any]:
-    """The score ``Re <q|k>`` of unit vectors, from the arguments of :func:`unnormalized_score`."""
+def corrected_score(zero_share: ArrayLike, rate_q: ArrayLike, rate_k: ArrayLike) -> Floats:
+    """The score ``Re <q|k>`` of unit vectors, from the outcomes of :func:`composed_hadamard_test`.
+
+    Args:
+        zero_share: The share of the composed test's kept shots whose test bit is 0.
+        rate_q: The post-selection rate of :func:`projection_circuit` for the query, above 0.
+        rate_k: The same for the key.
+
+    Returns:
+        The scores, in the shape that the arguments broadcast to.
+    """
     rates = reals(rate_q, "rate_q", 0), reals(rate_k, "rate_k", 0)
     if (least := min(rate.min() for rate in rates)) <= 0:
         raise ValueError(f"a post-selection rate is {least:g}, so the score is undefined; take more shots")

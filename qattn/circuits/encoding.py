@@ -19,6 +19,15 @@ def encoding_angles(x: ArrayLike, *, simplify: bool = False) -> LoadAngles:
         x: One token on the last axis. Leading axes are bindings.
         simplify: Leave out the gates that these bindings do not need, as with sparse tokens. Without
             it the gates depend on the shape alone, so that a template serves any later data.
+
+    Returns:
+        Angles whose ``values`` have shape ``(..., angles)``, with one row for each binding.
+
+    Example:
+        >>> angles = encoding_angles([[0.5, 0.25, 0.125, 0.125], [0.1, 0.2, 0.3, 0.4]])
+        >>> template = amplitude_encoding(angles.parameterized("x"))
+        >>> angles.values.shape, template.num_parameters
+        ((2, 3), 3)
     """
     return tree_angles(lift(x, "x", 1)[..., None, :], 0, simplify=simplify)
 
@@ -26,7 +35,12 @@ def encoding_angles(x: ArrayLike, *, simplify: bool = False) -> LoadAngles:
 def sequence_angles(x: ArrayLike, *, simplify: bool = False) -> LoadAngles:
     """The angles that load ``sqrt(x[j])`` when an index reads ``j``, for ``x`` of shape ``(..., n, d)``.
 
-    ``simplify`` is as in :func:`encoding_angles`.
+    Args:
+        x: Probability vectors as rows. Leading axes are bindings.
+        simplify: As in :func:`encoding_angles`.
+
+    Returns:
+        Angles whose ``values`` have shape ``(..., angles)``, with one row for each binding.
     """
     amplitudes = lift(x, "x", 2)
     return tree_angles(amplitudes, width(amplitudes.shape[-2]), simplify=simplify)
@@ -38,7 +52,16 @@ def amplitude_encoding(x: LoadLike | ParameterVector) -> QuantumCircuit:
     It takes ``2^b - 1 - b`` CX on ``b`` qubits. Paper: "Encoding (Born-rule lift)".
 
     Args:
-        x: A probability vector, its :func:`encoding_angles`, or a vector of ``2^b - 1`` Parameters.
+        x: Probabilities of shape ``(d,)``, their :func:`encoding_angles`, or a vector of ``2^b - 1``
+            Parameters.
+
+    Returns:
+        A circuit of ``b`` qubits that measures nothing.
+
+    Example:
+        >>> from qiskit.quantum_info import Statevector
+        >>> Statevector(amplitude_encoding([0.1, 0.2, 0.3, 0.4])).probabilities().round(3)
+        array([0.1, 0.2, 0.3, 0.4])
     """
     if isinstance(x, ParameterVector):
         if len(x) != 2 ** width(len(x) + 1) - 1:
@@ -61,8 +84,11 @@ def sequence_encoding(x: LoadLike, *, count: int | None = None) -> QuantumCircui
     "Sequence-amplitude encoding".
 
     Args:
-        x: Tokens as rows, their :func:`sequence_angles`, or circuits that prepare them.
+        x: Tokens of shape ``(n, d)``, their :func:`sequence_angles`, or circuits that prepare them.
         count: Superpose only this many tokens, from the first on. The default is all of them.
+
+    Returns:
+        A circuit of ``b + a`` qubits that measures nothing.
     """
     load = as_load(x, sequence_angles)
     held = state_count(load) or 2 ** control_count(load)

@@ -5,9 +5,10 @@ from __future__ import annotations
 from functools import lru_cache
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from qiskit.circuit import ClassicalRegister, QuantumCircuit, QuantumRegister
 
+from qattn._util.arrays import Floats
 from qattn.circuits.angles import LoadAngles
 from qattn.circuits.checks import numbers, reals, same_size, whole
 from qattn.circuits.hadamard import real_form
@@ -24,8 +25,13 @@ MAX_BETA = 12.0
 def row_test_angles(query: ArrayLike, keys: ArrayLike, *, simplify: bool = False) -> LoadAngles:
     """The angles that test one query against whichever key a source register chooses.
 
-    ``query`` has shape ``(..., d)`` and ``keys`` has shape ``(n, d)``. Both are amplitudes, and
-    ``simplify`` is as in :func:`encoding_angles`.
+    Args:
+        query: Amplitudes of shape ``(..., d)``. Leading axes are bindings.
+        keys: Amplitudes of shape ``(n, d)``.
+        simplify: As in :func:`encoding_angles`.
+
+    Returns:
+        Angles whose ``values`` have shape ``(..., angles)``, with one row for each binding.
     """
     q, k = numbers(query, "query", 1), numbers(keys, "keys", 2)
     if q.shape[-1] != k.shape[-1]:
@@ -50,14 +56,19 @@ def row_test(tests: LoadAngles, start: QuantumCircuit) -> QuantumCircuit:
     return circuit
 
 
-def feedforward_table(beta: float, tests: int) -> tuple[NDArray[np.float64], float]:
+def feedforward_table(beta: float, tests: int) -> tuple[Floats, float]:
     """The chance of keeping a shot for each count of zeros among the tests, and the bias that is left.
 
     A source with score ``z`` is kept with the Bernstein polynomial of the table at ``(1 + z) / 2``.
     A linear program fits that to a multiple of ``exp(beta z)`` in relative error.
 
+    Args:
+        beta: The inverse temperature, from -12 to 12.
+        tests: The Hadamard tests in a shot, from 1 to 12.
+
     Returns:
-        The table, and the most by which any attention weight can be off, as a share of itself.
+        The table, of shape ``(tests + 1,)``, and the most by which any attention weight can be off,
+        as a share of itself.
     """
     tests = whole(tests, "tests", 1)
     if not tests <= MAX_TESTS or not abs(beta) <= MAX_BETA:
@@ -74,7 +85,7 @@ def _fit(beta: float, tests: int) -> tuple[tuple[float, ...], float]:
     from scipy.optimize import linprog
     from scipy.special import comb
 
-    def ratios(points: int) -> NDArray[np.float64]:
+    def ratios(points: int) -> Floats:
         """Each Bernstein polynomial over the target, on a grid that is finest at the ends."""
         p, k = np.sin(np.linspace(0, np.pi / 2, points))[:, None] ** 2, np.arange(tests + 1)
         return comb(tests, k) * p**k * (1 - p) ** (tests - k) * np.exp(2 * beta * (1 - p))
@@ -107,6 +118,9 @@ def feedforward_register(allowed: LoadLike | int, tests: LoadAngles, table: Arra
         allowed: The number of sources, one row of a mask, or the :func:`encoding_angles` of such rows.
         tests: The :func:`row_test_angles` of the row's query and all keys.
         table: Probabilities, such as those of :func:`feedforward_table`.
+
+    Returns:
+        A dynamic circuit on ``source``, ``data``, ``test`` and ``flag``. It leaves ``source`` unmeasured.
     """
     keep = reals(table, "table", 1)
     count = len(keep) - 1
@@ -137,7 +151,7 @@ def _condition_bits(first: int, second: int) -> int:
 
 def _append_lookup(
     circuit: QuantumCircuit,
-    angles: NDArray[np.float64],
+    angles: Floats,
     flag: QuantumRegister,
     first: ClassicalRegister,
     second: ClassicalRegister | None = None,

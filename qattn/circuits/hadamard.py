@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from qiskit.circuit import QuantumCircuit, QuantumRegister
 
+from qattn._util.arrays import Array, Floats
 from qattn.circuits.angles import LoadAngles
 from qattn.circuits.checks import numbers
 from qattn.circuits.loading import Load, LoadLike, append_load, as_load, read, state_count, target_count
 from qattn.circuits.tree import tree_angles
 
 
-def real_form(vectors: NDArray[Any]) -> NDArray[np.float64]:
+def real_form(vectors: Array) -> Floats:
     """Real vectors with the same ``Re <u|v>``: complex ones get their two parts side by side."""
     if np.iscomplexobj(vectors) and np.any(vectors.imag):
         return np.concatenate([vectors.real, vectors.imag], axis=-1)
@@ -25,8 +24,14 @@ def pair_angles(pair: ArrayLike, *, simplify: bool = False) -> LoadAngles:
     """The angles that load one of two vectors by the test qubit, for shape ``(..., 2, d)``.
 
     These are amplitudes, so pass ``sqrt(x)`` for tokens. Only directions count. Complex vectors take
-    one more qubit, which tells their real parts from their imaginary parts. ``simplify`` is as in
-    :func:`encoding_angles`.
+    one more qubit, which tells their real parts from their imaginary parts.
+
+    Args:
+        pair: The two vectors on the last two axes. Leading axes are bindings.
+        simplify: As in :func:`encoding_angles`.
+
+    Returns:
+        Angles whose ``values`` have shape ``(..., angles)``, with one row for each binding.
     """
     vectors = numbers(pair, "pair", 2)
     if vectors.shape[-2] != 2:
@@ -79,6 +84,16 @@ def hadamard_test(pair: LoadLike) -> QuantumCircuit:
     Hadamard test".
 
     Args:
-        pair: The vectors ``[q, k]``, their :func:`pair_angles`, or two circuits that prepare them.
+        pair: The vectors ``[q, k]``, of shape ``(2, d)``, their :func:`pair_angles`, or two circuits that
+            prepare them.
+
+    Returns:
+        A circuit on ``data`` and ``test`` that measures ``test``.
+
+    Example:
+        >>> from qiskit.quantum_info import Statevector
+        >>> circuit = hadamard_test([[1, 0], [0.6, 0.8]])
+        >>> Statevector(circuit.remove_final_measurements(inplace=False)).probabilities([1]).round(3)
+        array([0.8, 0.2])
     """
     return measured(interference(as_load(pair, pair_angles)))

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from qiskit.circuit import ParameterExpression, ParameterVector, QuantumCircuit, QuantumRegister
+from qiskit.circuit.parameterexpression import ParameterValueType
 
+from qattn._util.arrays import Array, Floats
 from qattn.circuits.checks import angle, lift, numbers, same_size
 from qattn.circuits.encoding import sequence_angles
 from qattn.circuits.loading import LoadLike, append_load, as_load, control_count, entry_count
@@ -22,12 +23,18 @@ def value_splits(d: int) -> list[tuple[int, int, int]]:
 
     The node ``(start, middle, stop)`` with angle ``t`` gives the entries from ``start`` to ``middle``
     the share ``cos²(t / 2)`` of its weight, and those from ``middle`` to ``stop`` the rest.
+
+    Args:
+        d: The number of features.
+
+    Returns:
+        ``(start, middle, stop)`` for each node, in the order of a row of ``theta``.
     """
     halves = [2**level for level in reversed(range(width(d)))]
     return [(at, at + half, min(at + 2 * half, d)) for half in halves for at in range(0, d - half, 2 * half)]
 
 
-def _checked(theta: ArrayLike | ParameterVector) -> NDArray[Any]:
+def _checked(theta: ArrayLike | ParameterVector) -> Array:
     """``theta`` in the shape ``(d, d - 1)``, as floats unless it holds Parameters."""
     angles = np.array(list(theta) if isinstance(theta, ParameterVector) else theta, dtype=object)
     if isinstance(theta, ParameterVector) and (d := math.isqrt(len(theta)) + 1) * (d - 1) == len(theta):
@@ -39,8 +46,20 @@ def _checked(theta: ArrayLike | ParameterVector) -> NDArray[Any]:
     return np.array([angle(one, "theta") for one in angles.flat]).reshape(angles.shape)
 
 
-def value_matrix(theta: ArrayLike) -> NDArray[np.float64]:
-    """The matrix ``w_v`` whose column ``m`` has the tree angles ``theta[m]``, of shape ``(d, d - 1)``."""
+def value_matrix(theta: ArrayLike) -> Floats:
+    """The matrix ``w_v`` whose column ``m`` has the tree angles ``theta[m]``.
+
+    Args:
+        theta: Any real angles, of shape ``(d, d - 1)``.
+
+    Returns:
+        Shape ``(d, d)``. Each column is a probability vector.
+
+    Example:
+        >>> value_matrix([[0], [np.pi / 2]]).round(3)
+        array([[1. , 0.5],
+               [0. , 0.5]])
+    """
     angles = _checked(theta)
     if angles.dtype == object:
         raise ValueError("theta holds Parameters, so it has no matrix; pass numbers")
@@ -51,8 +70,15 @@ def value_matrix(theta: ArrayLike) -> NDArray[np.float64]:
     return columns.T
 
 
-def value_tree(w_v: ArrayLike) -> NDArray[np.float64]:
-    """Angles in ``[0, pi]`` that :func:`value_matrix` turns into ``w_v``."""
+def value_tree(w_v: ArrayLike) -> Floats:
+    """Angles in ``[0, pi]`` that :func:`value_matrix` turns into ``w_v``.
+
+    Args:
+        w_v: Shape ``(d, d)``. Each column is a probability vector.
+
+    Returns:
+        The angles ``theta``, of shape ``(d, d - 1)``.
+    """
     columns = lift(numbers(w_v, "w_v", 2).T, "w_v", 2)
     if columns.shape != (len(columns),) * 2:
         raise ValueError(f"w_v must be square, but has shape {np.shape(w_v)}")
@@ -65,7 +91,7 @@ def value_tree(w_v: ArrayLike) -> NDArray[np.float64]:
     return theta
 
 
-def _steps(table: NDArray[Any], order: list[int], bits: int) -> list[Any]:
+def _steps(table: Array, order: list[int], bits: int) -> list[ParameterValueType]:
     """The angles of a walk through ``order`` that takes ``|0>`` to ``Ry(table[c])|0>``, as in a load."""
     flipped = odd_parity(order[-1], bits)
     free = [place for place, one in enumerate(table) if isinstance(one, ParameterExpression)]
@@ -87,8 +113,11 @@ def learnable_value_channel(x: LoadLike, theta: ArrayLike | ParameterVector) -> 
     takes ``(2^a + 2^b) (2^b - 1) - 2b`` CX. Paper: Construction "Stochastic value channel".
 
     Args:
-        x: Tokens as rows, their :func:`sequence_angles`, or circuits that prepare them.
+        x: Tokens of shape ``(n, d)``, their :func:`sequence_angles`, or circuits that prepare them.
         theta: Shape ``(d, d - 1)``, or a ``ParameterVector`` of those entries row by row.
+
+    Returns:
+        A circuit on ``source``, ``feature`` and ``value`` that measures nothing.
     """
     angles, tokens = _checked(theta), as_load(x, sequence_angles)
     d, b = len(angles), width(len(angles))

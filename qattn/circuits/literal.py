@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 from qiskit.circuit import QuantumCircuit, QuantumRegister
+from qiskit.circuit.parameterexpression import ParameterValueType
 
 from qattn.circuits.angles import LoadAngles
 from qattn.circuits.checks import angle, reals, same_size
@@ -27,7 +26,15 @@ from qattn.circuits.values import value_channel
 
 
 def attention_angles(theta: ArrayLike, *, simplify: bool = False) -> LoadAngles:
-    """The angles of the paper's attention map, for reloaded or free angles of shape ``(..., n, n)``."""
+    """The angles of the paper's attention map, for reloaded or free angles of shape ``(..., n, n)``.
+
+    Args:
+        theta: A row of angles for each query. Leading axes are bindings.
+        simplify: As in :func:`encoding_angles`.
+
+    Returns:
+        Angles whose ``values`` have shape ``(..., angles)``, with one row for each binding.
+    """
     amplitudes = cosine_amplitudes(reals(theta, "theta", 2))
     return tree_angles(amplitudes, width(amplitudes.shape[-2]), simplify=simplify)
 
@@ -39,6 +46,9 @@ def attention_map(theta: ArrayLike | LoadAngles) -> QuantumCircuit:
 
     Args:
         theta: The ``(n, n)`` angles from :func:`score_to_angle`, or their :func:`attention_angles`.
+
+    Returns:
+        A circuit on ``A`` and ``S`` that measures nothing.
     """
     load = as_load(theta, attention_angles)
     index, source = QuantumRegister(control_count(load), "A"), QuantumRegister(target_count(load), "S")
@@ -72,8 +82,16 @@ def attention_cascade(
     """The paper's ``U_full``: the attention map, the value channel, and a swap of ``B`` with ``B_V``.
 
     ``B`` and ``A`` come first, so that ``coherent_residual(sequence_encoding(x), cascade, eta)`` is the
-    circuit of Figure "Complete single-head quantum attention". The arguments are those of
-    :func:`whole_layer`. Paper: Theorem "Gated single-ancilla LCU residual".
+    circuit of Figure "Complete single-head quantum attention".
+    Paper: Theorem "Gated single-ancilla LCU residual".
+
+    Args:
+        theta: The ``(n, n)`` angles from :func:`score_to_angle`, or their :func:`attention_angles`.
+        x: Tokens of shape ``(n, d)``, their :func:`sequence_angles`, or circuits that prepare them.
+        w_v: A ``(d, d)`` matrix whose columns are probability vectors, or its :func:`value_angles`.
+
+    Returns:
+        A circuit on ``B``, ``A``, ``S``, ``B_prime`` and ``B_V`` that measures nothing.
     """
     circuit = _sublayer(theta, x, w_v)
     circuit.swap(circuit.qregs[0], circuit.qregs[-1])
@@ -85,7 +103,7 @@ def whole_layer(
     theta: ArrayLike | LoadAngles,
     x: LoadLike,
     w_v: ArrayLike | LoadAngles,
-    eta: Any = np.pi / 2,
+    eta: ParameterValueType = np.pi / 2,
     *,
     count: int | None = None,
 ) -> QuantumCircuit:
@@ -99,10 +117,14 @@ def whole_layer(
 
     Args:
         theta: The ``(n, n)`` angles from :func:`score_to_angle`, or their :func:`attention_angles`.
-        x: Tokens as rows, their :func:`sequence_angles`, or circuits that prepare them.
-        w_v: A matrix whose columns are probability vectors, or its :func:`value_angles`.
+        x: Tokens of shape ``(n, d)``, their :func:`sequence_angles`, or circuits that prepare them.
+        w_v: A ``(d, d)`` matrix whose columns are probability vectors, or its :func:`value_angles`.
         eta: The gate angle, as a number or a Parameter.
         count: As in :func:`sequence_encoding`.
+
+    Returns:
+        A circuit on ``A``, ``B``, ``S``, ``B_prime``, ``B_V`` and ``C`` that measures ``A``, ``S`` and
+        ``B``.
     """
     sublayer, gate = _sublayer(theta, x, w_v), QuantumRegister(1, "C")
     data, index, source, feature, value = sublayer.qregs

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from qiskit.circuit import Gate, Parameter, QuantumCircuit
+from qiskit.circuit.parameterexpression import ParameterValueType
+
+from qattn._util.arrays import Array, Flags, Floats, Integers
 
 
-def walsh_hadamard(values: ArrayLike) -> NDArray[np.float64]:
+def walsh_hadamard(values: ArrayLike) -> Floats:
     """The unnormalised Walsh-Hadamard transform of the last axis, whose length is a power of two."""
     result = np.array(values, dtype=float, order="C")
     size, step = result.shape[-1], 1
@@ -23,13 +25,13 @@ def walsh_hadamard(values: ArrayLike) -> NDArray[np.float64]:
     return result
 
 
-def gray_code(bits: int) -> NDArray[np.int64]:
+def gray_code(bits: int) -> Integers:
     """All numbers of that many bits, ordered so that neighbours differ in one bit."""
     count = np.arange(2**bits)
     return count ^ (count >> 1)
 
 
-def odd_parity(mask: int, bits: int) -> NDArray[np.bool_]:
+def odd_parity(mask: int, bits: int) -> Flags:
     """For each number of that many bits, whether it shares an odd number of ones with ``mask``."""
     return np.bitwise_count(np.arange(2**bits) & mask) % 2 == 1
 
@@ -56,7 +58,7 @@ class MultiplexedRy(Gate):
 
     def __init__(
         self,
-        angles: Sequence[Any] | NDArray[Any],
+        angles: Sequence[ParameterValueType] | Array,
         controls: int,
         parities: Sequence[int] | None = None,
         final: int = 0,
@@ -80,18 +82,13 @@ class MultiplexedRy(Gate):
         if plain:
             self.params.extend(params)
 
-    def _walk(self) -> Iterator[tuple[list[int], Any]]:
-        """The controls to apply a CX from, and then the angle to rotate by, for each step."""
-        held = 0
-        for parity, angle in zip((*self.parities, self.final), (*self.params, None), strict=True):
-            yield [bit + 1 for bit in range(self.num_qubits - 1) if (parity ^ held) >> bit & 1], angle
-            held = parity
-
     def _define(self) -> None:
-        circuit = QuantumCircuit(self.num_qubits)
-        for controls, angle in self._walk():
-            for control in controls:
-                circuit.cx(control, 0)
+        circuit, held = QuantumCircuit(self.num_qubits), 0
+        for parity, angle in zip((*self.parities, self.final), (*self.params, None), strict=True):
+            for bit in range(self.num_qubits - 1):
+                if (parity ^ held) >> bit & 1:
+                    circuit.cx(bit + 1, 0)
+            held = parity
             if angle is not None:
                 circuit.ry(angle, 0)
         self.definition = circuit
@@ -111,7 +108,14 @@ class MultiplexedRy(Gate):
         return gate
 
     def inverse(self, annotated: bool = False) -> MultiplexedRy:
-        """The inverse, as the same walk taken backwards."""
+        """The inverse, as the same walk taken backwards.
+
+        Args:
+            annotated: Has no effect, since the inverse is always a ``MultiplexedRy``.
+
+        Returns:
+            A gate on the same qubits, with the same cost.
+        """
         return MultiplexedRy(
             [-angle for angle in reversed(self.params)],
             self.num_qubits - 1,
@@ -121,7 +125,11 @@ class MultiplexedRy(Gate):
         )
 
     def blocks(self) -> tuple[list[int], NDArray[np.complex128]]:
-        """The gate's qubits that matter as controls, and the target's matrix for each of their values."""
+        """The gate's qubits that matter as controls, and the target's matrix for each of their values.
+
+        Returns:
+            The ``k`` qubits, least significant first, and matrices of shape ``(2^k, 2, 2)``.
+        """
         masks = np.array([*self.parities, self.final])
         used = np.bitwise_or.reduce(masks)
         bits = [bit for bit in range(self.num_qubits - 1) if used >> bit & 1]

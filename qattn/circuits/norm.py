@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from qiskit.circuit import QuantumCircuit
 
+from qattn._util.arrays import Array
 from qattn.circuits.angles import LoadAngles
 from qattn.circuits.block_score import (
     SLACK,
@@ -19,13 +18,13 @@ from qattn.circuits.block_score import (
 from qattn.circuits.encoding import amplitude_encoding, encoding_angles
 from qattn.circuits.hadamard import append_weights, measured
 from qattn.circuits.loading import LoadLike, as_load
-from qattn.circuits.synthesis.contraction import cheapest_plan
+from qattn.circuits.synthesis.contraction import cheapest_decomposition
 from qattn.circuits.synthesis.fusion import fuse
 from qattn.circuits.synthesis.steps import append_steps
 from qattn.circuits.tree import width
 
 
-def attenuation(gram: NDArray[Any], *, synthesize: bool = True) -> QuantumCircuit:
+def attenuation(gram: Array, *, synthesize: bool = True) -> QuantumCircuit:
     """On ``(data, ancilla)``: leave the ancilla in 0 with probability ``<u|gram|u>``, for 0 ≤ gram ≤ 1.
 
     It turns the data to the eigenbasis of ``gram`` and rotates the ancilla by the eigenvalue. A real
@@ -41,8 +40,8 @@ def attenuation(gram: NDArray[Any], *, synthesize: bool = True) -> QuantumCircui
         )
     if not synthesize:
         return dense_weights(basis.conj().T, values)
-    plan = cheapest_plan(gram, test=False, fused=False)
-    return append_steps(QuantumCircuit(width(len(gram)) + 1), plan.steps)
+    decomposition = cheapest_decomposition(gram, test=False, fused=False)
+    return append_steps(QuantumCircuit(width(len(gram)) + 1), decomposition.steps)
 
 
 def norm_circuit(x: LoadLike, w: ArrayLike) -> QuantumCircuit:
@@ -56,6 +55,9 @@ def norm_circuit(x: LoadLike, w: ArrayLike) -> QuantumCircuit:
         x: A probability vector, its :func:`encoding_angles`, or a circuit that prepares a state. Angles
             must be those of a vector with as many features as ``w`` has columns.
         w: The weights, of shape ``(r, d)``.
+
+    Returns:
+        A circuit on ``data`` and ``ancilla`` that measures ``ancilla``.
     """
     load = as_load(x, encoding_angles)
     gram, scale = overlap_matrix(w, w, real=isinstance(load, LoadAngles))

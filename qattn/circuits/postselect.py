@@ -20,7 +20,12 @@ from qattn.circuits.tree import pad, tree_angles, width
 def flag_angles(theta: ArrayLike, *, superposed: bool = False) -> LoadAngles:
     """The angles of one stage, which leaves a flag in 0 with probability ``cos²(theta[..., j] / 2)``.
 
-    With ``superposed`` the last two axes are one ``(n, n)`` table, for :func:`superposed_postselect`.
+    Args:
+        theta: An angle for each source on the last axis. Leading axes are bindings.
+        superposed: Take the last two axes as one ``(n, n)`` table, for :func:`superposed_postselect`.
+
+    Returns:
+        Angles whose ``values`` have shape ``(..., angles)``, with one row for each binding.
     """
     angles = reals(theta, "theta", 1 + superposed)
     if superposed:
@@ -34,7 +39,16 @@ def flag_angles(theta: ArrayLike, *, superposed: bool = False) -> LoadAngles:
 def stage_angles(
     scores: ArrayLike, weights: Sequence[float], mask: ArrayLike | None = None
 ) -> tuple[LoadAngles, ...]:
-    """The stages that give the softmax of rows of scores at an inverse temperature of ``sum(weights)``."""
+    """The stages that give the softmax of rows of scores at an inverse temperature of ``sum(weights)``.
+
+    Args:
+        scores: Shape ``(..., n)``. Leading axes are bindings.
+        weights: Each stage's positive part of the inverse temperature.
+        mask: Booleans that broadcast to ``scores``, and are True where a source may be attended to.
+
+    Returns:
+        The :func:`flag_angles` of each stage, for :func:`postselect_register`.
+    """
     if not all(weight > 0 for weight in weights):
         raise ValueError(f"stage weights must be positive, but they are {list(weights)}")
     return tuple(flag_angles(score_to_angle(shifted_logits(scores, weight, mask))) for weight in weights)
@@ -56,6 +70,10 @@ def postselect_register(
             :func:`stage_angles` makes them from scores.
         coherent: Give each stage a flag qubit of its own and measure nothing, as amplitude
             amplification needs.
+
+    Returns:
+        A circuit on ``source`` and ``flag``, with a bit in ``flag_bits`` for each measured stage. It leaves
+        ``source`` unmeasured.
     """
     circuit = allowed_register(allowed, "postselect")
     if isinstance(stages, LoadAngles):
@@ -85,6 +103,9 @@ def superposed_postselect(stages: Sequence[ArrayLike | LoadAngles]) -> QuantumCi
 
     Args:
         stages: For each stage an ``(n, n)`` table of angles, or its ``flag_angles(theta, superposed=True)``.
+
+    Returns:
+        A circuit on ``source``, ``query`` and ``flag`` that measures all three.
     """
     if isinstance(stages, LoadAngles) or not len(stages):
         raise ValueError("stages must be a list of at least one table of angles")

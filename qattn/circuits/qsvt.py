@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebval
-from numpy.typing import NDArray
 from qiskit.circuit import ClassicalRegister, QuantumCircuit, QuantumRegister, Qubit
+from qiskit.circuit.parameterexpression import ParameterValueType
 
+from qattn._util.arrays import Array, Floats
 from qattn.circuits.angles import LoadAngles
 from qattn.circuits.checks import angle
 from qattn.circuits.feedforward import row_test
@@ -23,15 +23,19 @@ MAX_DEGREE = 120
 _PEAK = 0.995
 
 
-def qsvt_phases(beta: float, tolerance: float = 1e-3) -> tuple[NDArray[np.float64], float]:
+def qsvt_phases(beta: float, tolerance: float = 1e-3) -> tuple[Floats, float]:
     """The phases of the shortest even Chebyshev series that gives the softmax within a tolerance.
 
     The series follows ``exp(beta s²)``, which at the Hadamard test's amplitude ``s = sqrt((1 + z) / 2)``
     is a multiple of ``exp(beta z / 2)``. The phases come from the ``nlft-qsp`` library.
 
+    Args:
+        beta: The inverse temperature.
+        tolerance: The error allowed in an attention weight, as a share of itself.
+
     Returns:
-        One more phase than the degree, and the most by which any attention weight can be off with
-        these very phases, as a share of itself.
+        The phases, of shape ``(degree + 1,)``, and the most by which any attention weight can be off
+        with these very phases, as a share of itself.
     """
     if not 0 < tolerance < 1 or not np.isfinite(beta):
         raise ValueError(
@@ -48,7 +52,7 @@ def _solve(beta: float, tolerance: float) -> tuple[tuple[float, ...], float]:
 
     s = np.cos(np.linspace(0, np.pi / 2, 4001))
 
-    def bias(amplitudes: NDArray[Any]) -> float:
+    def bias(amplitudes: Array) -> float:
         if amplitudes.min() <= 0:
             return np.inf
         return float(np.expm1(min(2 * np.ptp(np.log(amplitudes) - beta * s**2), 700)))
@@ -72,7 +76,7 @@ def _solve(beta: float, tolerance: float) -> tuple[tuple[float, ...], float]:
     )
 
 
-def _response(phases: Sequence[float], s: NDArray[np.float64]) -> NDArray[np.float64]:
+def _response(phases: Sequence[float], s: Floats) -> Floats:
     """The amplitude that the phases give a singular value ``s``."""
     rest = np.sqrt(1 - s**2)
     top, bottom = np.full(len(s), np.exp(1j * phases[0])), np.zeros(len(s))
@@ -82,7 +86,9 @@ def _response(phases: Sequence[float], s: NDArray[np.float64]) -> NDArray[np.flo
     return top.real
 
 
-def _append_phase(circuit: QuantumCircuit, phase: Any, zeros: Sequence[Qubit], signal: Qubit) -> None:
+def _append_phase(
+    circuit: QuantumCircuit, phase: ParameterValueType, zeros: Sequence[Qubit], signal: Qubit
+) -> None:
     """Apply ``exp(i phase (2P - 1) ⊗ Y)``, where ``P`` projects ``zeros`` onto 0 and Y acts on ``signal``."""
     steps = [-4 * phase / 2 ** len(zeros)] * 2 ** len(zeros)
     steps[0] = steps[0] + 2 * phase
@@ -90,7 +96,9 @@ def _append_phase(circuit: QuantumCircuit, phase: Any, zeros: Sequence[Qubit], s
     circuit.compose(gate.definition if gate.is_parameterized() else gate, [signal, *zeros], inplace=True)
 
 
-def qsvt_register(allowed: LoadLike | int, tests: LoadAngles, phases: Sequence[Any]) -> QuantumCircuit:
+def qsvt_register(
+    allowed: LoadLike | int, tests: LoadAngles, phases: Sequence[ParameterValueType]
+) -> QuantumCircuit:
     """Weigh an even ``source`` register by a polynomial of each Hadamard test's amplitude.
 
     The test and its inverse alternate ``len(phases) - 1`` times in all, with no measurement until the
@@ -102,6 +110,9 @@ def qsvt_register(allowed: LoadLike | int, tests: LoadAngles, phases: Sequence[A
         allowed: The number of sources, one row of a mask, or the :func:`encoding_angles` of such rows.
         tests: The :func:`row_test_angles` of the row's query and all keys.
         phases: An odd number of phases, such as those of :func:`qsvt_phases`, or Parameters.
+
+    Returns:
+        A circuit on ``source``, ``data``, ``test`` and ``signal``. It leaves ``source`` unmeasured.
     """
     phases = [angle(phase, "phases") for phase in phases]
     if len(phases) % 2 == 0:

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from qiskit.circuit import QuantumCircuit, QuantumRegister
+from qiskit.circuit.parameterexpression import ParameterValueType
 
 from qattn.circuits.checks import angle
 from qattn.circuits.control import append_controlled, gates_only
@@ -12,7 +11,7 @@ from qattn.circuits.encoding import encoding_angles
 from qattn.circuits.loading import LoadLike, append_load, as_load, entry_count, read, target_count
 
 
-def gated_residual(x: LoadLike, eta: Any, *, swap: bool = False) -> QuantumCircuit:
+def gated_residual(x: LoadLike, eta: ParameterValueType, *, swap: bool = False) -> QuantumCircuit:
     """Load the row's own token on ``residual``, and make ``choice`` read 1 with probability ``sin²(eta/2)``.
 
     The output of a shot is the value register where ``choice`` reads 1, and ``residual`` otherwise.
@@ -20,10 +19,13 @@ def gated_residual(x: LoadLike, eta: Any, *, swap: bool = False) -> QuantumCircu
     no more than its load. Paper: Remark "Incoherent variant recovers the probability-level residual".
 
     Args:
-        x: A token, its :func:`encoding_angles`, or a circuit that prepares it.
+        x: A token of shape ``(d,)``, its :func:`encoding_angles`, or a circuit that prepares it.
         eta: The gate angle, as a number or a Parameter.
         swap: Make the pick in the circuit as the paper does, by controlled swaps with a register
             ``value``. The output is then on ``residual``.
+
+    Returns:
+        A circuit on ``residual`` and ``choice``, and with ``swap`` on ``value``, that measures nothing.
     """
     load = as_load(x, encoding_angles)
     residual, choice = QuantumRegister(target_count(load), "residual"), QuantumRegister(1, "choice")
@@ -39,17 +41,21 @@ def gated_residual(x: LoadLike, eta: Any, *, swap: bool = False) -> QuantumCircu
     return circuit
 
 
-def coherent_residual(x: LoadLike, branch: QuantumCircuit, eta: Any) -> QuantumCircuit:
+def coherent_residual(x: LoadLike, branch: QuantumCircuit, eta: ParameterValueType) -> QuantumCircuit:
     """Leave ``data`` in ``cos(eta/2) |x> + sin(eta/2) U |x>``, normalised, when ``choice_bits`` reads 0.
 
     That happens with probability ``(1 + sin(eta) Re <x|U|x>) / 2``. The cost is that of the load and
     one controlled ``U``. Paper: Theorem "Gated single-ancilla LCU residual".
 
     Args:
-        x: A token, its :func:`encoding_angles`, or a circuit that prepares the state. It takes the
+        x: A token of shape ``(d,)``, its :func:`encoding_angles`, or a circuit that prepares the state.
+            It takes the
             lowest qubits of ``data`` where the branch is wider.
         branch: The unitary ``U``, as a circuit. Its global phase counts.
         eta: The gate angle, as a number or a Parameter.
+
+    Returns:
+        A circuit on ``data`` and ``choice`` that measures ``choice``.
     """
     load, branch = as_load(x, encoding_angles), gates_only(branch, "the branch")
     data, choice = QuantumRegister(branch.num_qubits, "data"), QuantumRegister(1, "choice")

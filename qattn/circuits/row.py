@@ -49,6 +49,17 @@ def row_circuit(
         values: :func:`value_channel`, :func:`compiled_values` or :func:`feedforward_values`.
         residual: :func:`gated_residual`, or None for no residual. With ``swap=True`` the output is
             ``residual_bits`` in every shot.
+
+    Returns:
+        A circuit on the registers of all parts. It measures ``source`` and ``value``, and ``flag``,
+        ``residual`` and ``choice`` where it has them.
+
+    Example:
+        >>> from qattn.circuits import gated_residual, softmax_register, value_channel
+        >>> x, w_v = [[0.25, 0.75], [0.5, 0.5]], [[0.9, 0.2], [0.1, 0.8]]
+        >>> row = row_circuit(softmax_register([1.0, 0.3]), value_channel(x, w_v), gated_residual(x[0], 1.0))
+        >>> [bits.name for bits in row.cregs]
+        ['source_bits', 'value_bits', 'residual_bits', 'choice_bits']
     """
     for part in (softmax, values):
         register(part, "source")

@@ -3,19 +3,30 @@
 from __future__ import annotations
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from qiskit.circuit import QuantumCircuit, QuantumRegister
 
+from qattn._util.arrays import Floats
 from qattn.circuits.angles import LoadAngles
 from qattn.circuits.checks import flags, lift, real, reals, whole
 from qattn.circuits.loading import Load, LoadLike, append_load, as_load, entry_count, target_count
 from qattn.circuits.tree import tree_angles
 
 
-def score_to_angle(z: ArrayLike) -> NDArray[np.float64]:
+def score_to_angle(z: ArrayLike) -> Floats:
     """``theta = 2 arccos exp(z / 2)`` for ``z <= 0``, so that ``cos²(theta / 2) = exp(z)``.
 
     Minus infinity gives pi. Paper: Theorem "Interior isomorphism".
+
+    Args:
+        z: Scores of any shape, such as rows less their maxima.
+
+    Returns:
+        Angles in ``[0, pi]``, in the shape of ``z``.
+
+    Example:
+        >>> score_to_angle([0, np.log(0.5), -np.inf]).round(3)
+        array([0.   , 1.571, 3.142])
     """
     scores = real(z, "z")
     if not (scores <= 0).all():
@@ -27,8 +38,15 @@ def score_to_angle(z: ArrayLike) -> NDArray[np.float64]:
     return 2 * np.arctan2(np.sqrt(np.abs(np.expm1(scores))), np.exp(scores / 2))
 
 
-def angle_to_score(theta: ArrayLike) -> NDArray[np.float64]:
-    """``z = 2 log cos(theta / 2)`` for angles in ``[0, pi]``: the inverse of :func:`score_to_angle`."""
+def angle_to_score(theta: ArrayLike) -> Floats:
+    """``z = 2 log cos(theta / 2)`` for angles in ``[0, pi]``: the inverse of :func:`score_to_angle`.
+
+    Args:
+        theta: Angles of any shape.
+
+    Returns:
+        Scores of at most 0, in the shape of ``theta``. Pi gives minus infinity.
+    """
     angles = real(theta, "theta")
     outside = ~((angles >= 0) & (angles <= np.pi))
     if outside.any():
@@ -37,12 +55,12 @@ def angle_to_score(theta: ArrayLike) -> NDArray[np.float64]:
         return np.where(angles < 1, np.log1p(-(np.sin(angles / 2) ** 2)), 2 * np.log(half_cosine(angles)))
 
 
-def half_cosine(theta: ArrayLike) -> NDArray[np.float64]:
+def half_cosine(theta: ArrayLike) -> Floats:
     """``|cos(theta / 2)|``, which is exactly 0 at pi."""
     return np.abs(np.sin((np.pi - np.abs(np.asarray(theta, dtype=float))) / 2))
 
 
-def shifted_logits(scores: ArrayLike, beta: float, mask: ArrayLike | None) -> NDArray[np.float64]:
+def shifted_logits(scores: ArrayLike, beta: float, mask: ArrayLike | None) -> Floats:
     """``beta * scores`` less each row's allowed maximum, and minus infinity where ``mask`` is False."""
     values = real(scores, "scores")
     allowed, factor = flags(mask, values.shape), reals(beta, "beta", 0)
@@ -55,11 +73,20 @@ def shifted_logits(scores: ArrayLike, beta: float, mask: ArrayLike | None) -> ND
 
 
 def softmax_angles(scores: ArrayLike, beta: float = 1.0, mask: ArrayLike | None = None) -> LoadAngles:
-    """The angles of :func:`softmax_register`, for rows of scores on the last axis."""
+    """The angles of :func:`softmax_register`, for rows of scores on the last axis.
+
+    Args:
+        scores: Shape ``(..., n)``. Leading axes are bindings.
+        beta: The inverse temperature.
+        mask: Booleans that broadcast to ``scores``, and are True where a source may be attended to.
+
+    Returns:
+        Angles whose ``values`` have shape ``(..., angles)``, with one row for each binding.
+    """
     return tree_angles(np.exp(shifted_logits(scores, beta, mask) / 2)[..., None, :], 0)
 
 
-def cosine_amplitudes(theta: ArrayLike) -> NDArray[np.float64]:
+def cosine_amplitudes(theta: ArrayLike) -> Floats:
     """The unnormalised amplitudes of rows of free angles."""
     amplitudes = half_cosine(reals(theta, "theta", 1))
     if not amplitudes.any(axis=-1).all():
@@ -68,7 +95,14 @@ def cosine_amplitudes(theta: ArrayLike) -> NDArray[np.float64]:
 
 
 def cosine_softmax_angles(theta: ArrayLike) -> LoadAngles:
-    """The angles of :func:`cosine_softmax_register`, for rows of free angles on the last axis."""
+    """The angles of :func:`cosine_softmax_register`, for rows of free angles on the last axis.
+
+    Args:
+        theta: Shape ``(..., n)``. Leading axes are bindings.
+
+    Returns:
+        Angles whose ``values`` have shape ``(..., angles)``, with one row for each binding.
+    """
     return tree_angles(cosine_amplitudes(theta)[..., None, :], 0)
 
 
@@ -100,9 +134,18 @@ def softmax_register(
     "cos²-softmax".
 
     Args:
-        scores: One row of scores, or its :func:`softmax_angles`, which hold ``beta`` and ``mask`` already.
+        scores: Shape ``(n,)``, or its :func:`softmax_angles`, which hold ``beta`` and ``mask`` already.
         beta: The inverse temperature.
         mask: True for the entries that may be attended to.
+
+    Returns:
+        A circuit of ``a`` qubits that measures nothing.
+
+    Example:
+        >>> from qiskit.quantum_info import Statevector
+        >>> circuit = softmax_register([0.0, 1.0, 0.5, 1.0], beta=2.0, mask=[True, True, True, False])
+        >>> Statevector(circuit).probabilities().round(3)
+        array([0.09 , 0.665, 0.245, 0.   ])
     """
     if isinstance(scores, LoadAngles) and (beta != 1 or mask is not None):
         raise ValueError("angles hold their beta and mask already; give those to softmax_angles")
@@ -117,7 +160,10 @@ def cosine_softmax_register(theta: ArrayLike | LoadAngles) -> QuantumCircuit:
     "cos² strictly extends exp at the boundary".
 
     Args:
-        theta: One row of free angles, or its :func:`cosine_softmax_angles`.
+        theta: Free angles of shape ``(n,)``, or its :func:`cosine_softmax_angles`.
+
+    Returns:
+        A circuit of ``a`` qubits that measures nothing.
     """
     load = theta if isinstance(theta, LoadAngles) else cosine_softmax_angles(theta)
     return source_register(load, "cosine_softmax")

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from qiskit.circuit import QuantumCircuit, QuantumRegister
 
+from qattn._util.arrays import Floats
 from qattn.circuits.angles import LoadAngles
 from qattn.circuits.checks import flags, numbers, same_size
 from qattn.circuits.control import append_controlled
@@ -18,7 +18,7 @@ from qattn.circuits.loading import Load, append_load, control_count, target_coun
 from qattn.circuits.tree import pad, tree_angles, width
 
 
-def branch_angles(vectors: NDArray[Any], branch: int) -> LoadAngles:
+def branch_angles(vectors: Floats, branch: int) -> LoadAngles:
     """The angles that load real ``vectors[..., i, :]`` at index ``i``, if the test qubit reads ``branch``."""
     *batch, count, size = vectors.shape
     states = np.zeros((*batch, count, 2, size))
@@ -27,7 +27,15 @@ def branch_angles(vectors: NDArray[Any], branch: int) -> LoadAngles:
 
 
 def superposed_angles(queries: ArrayLike, keys: ArrayLike) -> tuple[LoadAngles, LoadAngles]:
-    """The angles of :func:`superposed_hadamard_test`, for amplitudes of shape ``(..., n, d)`` each."""
+    """The angles of :func:`superposed_hadamard_test`, for amplitudes of shape ``(..., n, d)`` each.
+
+    Args:
+        queries: Vectors as rows. Leading axes are bindings.
+        keys: The same, with the same leading axes and ``d``. Their number may differ.
+
+    Returns:
+        The angles of the queries and those of the keys, each with ``values`` of shape ``(..., angles)``.
+    """
     q, k = numbers(queries, "queries", 2), numbers(keys, "keys", 2)
     if q.shape[-1] != k.shape[-1]:
         raise ValueError(f"queries have {q.shape[-1]} entries but keys have {k.shape[-1]}")
@@ -86,9 +94,13 @@ def superposed_hadamard_test(
     on ``b`` qubits. Paper: Lemma "State-overlap Hadamard test".
 
     Args:
-        queries: Amplitudes as rows, or the first result of :func:`superposed_angles`.
-        keys: Amplitudes as rows, or its second result.
-        mask: The pairs that appear, with equal probability. The default is all of them.
+        queries: Amplitudes of shape ``(n, d)``, or the first result of :func:`superposed_angles`.
+        keys: Amplitudes of shape ``(n, d)``, or its second result.
+        mask: ``(n, n)`` booleans: the pairs that appear, with equal probability. The default is all of them.
+
+    Returns:
+        A circuit on ``data``, ``test``, ``query`` and ``key`` that measures ``test``, ``query`` and
+        ``key``.
     """
     if not (isinstance(queries, LoadAngles) and isinstance(keys, LoadAngles)):
         queries, keys = superposed_angles(queries, keys)  # type: ignore[arg-type]

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from numpy.typing import ArrayLike
 from qiskit.circuit import QuantumCircuit, QuantumRegister
 
@@ -14,8 +12,16 @@ from qattn.circuits.tree import tree_angles
 
 
 def state_angles(amplitudes: ArrayLike, *, simplify: bool = False) -> LoadAngles:
-    """As :func:`encoding_angles`, for real amplitudes of either sign in place of probabilities."""
-    vectors: Any = numbers(amplitudes, "the state", 1)
+    """As :func:`encoding_angles`, for real amplitudes of either sign in place of probabilities.
+
+    Args:
+        amplitudes: Shape ``(..., d)``. Only directions count, and leading axes are bindings.
+        simplify: As in :func:`encoding_angles`.
+
+    Returns:
+        Angles whose ``values`` have shape ``(..., angles)``, with one row for each binding.
+    """
+    vectors = numbers(amplitudes, "the state", 1)
     if vectors.imag.any():
         raise ValueError("a rotation tree loads real amplitudes; give a complex state as a circuit")
     if not vectors.any(axis=-1).all():
@@ -29,8 +35,11 @@ def swap_test(q: LoadLike, k: LoadLike) -> QuantumCircuit:
     It takes two loads and ``b`` controlled swaps. Paper: "Pairwise overlaps via Hadamard test".
 
     Args:
-        q: Real amplitudes, their :func:`state_angles`, or a circuit that prepares any state.
+        q: ``(d,)`` real amplitudes, their :func:`state_angles`, or a circuit that prepares any state.
         k: The same, on as many qubits.
+
+    Returns:
+        A circuit on ``query``, ``key`` and ``test`` that measures ``test``.
     """
     loads = as_load(q, state_angles), as_load(k, state_angles)
     same_size("entries", q=entry_count(loads[0]), k=entry_count(loads[1]))

@@ -2,16 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
+from qattn._util.arrays import Array, Flags, Floats
 from qattn.circuits.angles import Level, LoadAngles
 from qattn.circuits.multiplexer import gray_code, odd_parity, walsh_hadamard
-
-Floats = NDArray[np.float64]
-Flags = NDArray[np.bool_]
 
 # Angles closer than this count as equal. It moves no probability by more than round-off does.
 _SAME = 1e-13
@@ -24,7 +19,7 @@ def width(size: int) -> int:
     return max(1, int(size - 1).bit_length())
 
 
-def pad(array: NDArray[Any], *shape: int) -> NDArray[Any]:
+def pad(array: Array, *shape: int) -> Array:
     """``array`` with its last axes filled up to ``shape`` with zeros."""
     padded = np.zeros((*array.shape[: -len(shape)], *shape), dtype=array.dtype)
     padded[tuple(map(slice, array.shape))] = array

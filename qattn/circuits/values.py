@@ -26,7 +26,12 @@ from qattn.circuits.tree import tree_angles, width
 def value_angles(w_v: ArrayLike, *, simplify: bool = False) -> LoadAngles:
     """The angles that load column ``m`` of ``w_v`` under feature ``m``, for shape ``(..., d, d)``.
 
-    ``simplify`` is as in :func:`encoding_angles`.
+    Args:
+        w_v: Matrices whose columns are probability vectors. Leading axes are bindings.
+        simplify: As in :func:`encoding_angles`.
+
+    Returns:
+        Angles whose ``values`` have shape ``(..., angles)``, with one row for each binding.
     """
     columns = lift(np.swapaxes(numbers(w_v, "w_v", 2), -1, -2), "w_v", 2)
     return tree_angles(columns, width(columns.shape[-2]), simplify=simplify)
@@ -45,8 +50,17 @@ def value_channel(x: LoadLike, w_v: ArrayLike | LoadAngles) -> QuantumCircuit:
     value channel".
 
     Args:
-        x: Tokens as rows, their :func:`sequence_angles`, or circuits that prepare them.
-        w_v: A matrix whose columns are probability vectors, or its :func:`value_angles`.
+        x: Tokens of shape ``(n, d)``, their :func:`sequence_angles`, or circuits that prepare them.
+        w_v: A ``(d, d)`` matrix whose columns are probability vectors, or its :func:`value_angles`.
+
+    Returns:
+        A circuit on ``source``, ``feature`` and ``value`` that measures nothing.
+
+    Example:
+        >>> from qiskit.quantum_info import Statevector
+        >>> circuit = value_channel([[0.25, 0.75], [0.5, 0.5]], [[0.9, 0.2], [0.1, 0.8]])
+        >>> Statevector(circuit).probabilities([2]).round(3)  # source is 0, so this is w_v @ x[0]
+        array([0.375, 0.625])
     """
     tokens, columns = as_load(x, sequence_angles), as_load(w_v, value_angles)
     same_size("features", x=entry_count(tokens), w_v=state_count(columns))
@@ -66,16 +80,16 @@ def compiled_values(values: LoadLike) -> QuantumCircuit:
     It is one load of ``2^a (2^b - 1) - b`` CX.
 
     Args:
-        values: The value rows, or their :func:`sequence_angles`.
+        values: The value rows, of shape ``(n, d)``, or their :func:`sequence_angles`.
+
+    Returns:
+        A circuit on ``source`` and ``value`` that measures nothing.
     """
     load = as_load(values, sequence_angles)
-    source, value = (
-        QuantumRegister(control_count(load), "source"),
-        QuantumRegister(target_count(load), "value"),
-    )
-    circuit = QuantumCircuit(
-        source, value, name="compiled_values", metadata=value_sizes(load, entry_count(load))
-    )
+    source = QuantumRegister(control_count(load), "source")
+    value = QuantumRegister(target_count(load), "value")
+    circuit = QuantumCircuit(source, value, name="compiled_values")
+    circuit.metadata = value_sizes(load, entry_count(load))
     append_load(circuit, load, value, source)
     return circuit
 
@@ -87,8 +101,11 @@ def feedforward_values(x: ArrayLike | list[QuantumCircuit], w_v: ArrayLike) -> Q
     a shot takes two of them. The loads are numbers, since a device may refuse Parameters in a branch.
 
     Args:
-        x: Tokens as rows, or circuits that prepare them.
-        w_v: A matrix whose columns are probability vectors.
+        x: Tokens of shape ``(n, d)``, or circuits that prepare them.
+        w_v: A ``(d, d)`` matrix whose columns are probability vectors.
+
+    Returns:
+        A dynamic circuit on ``source``, ``feature`` and ``value`` that measures the first two.
     """
     if isinstance(x, LoadAngles) or isinstance(w_v, LoadAngles):
         raise ValueError("feedforward_values takes data and has no template; pass x and w_v themselves")

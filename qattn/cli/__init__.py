@@ -1,4 +1,4 @@
-"""The ``qattn`` command, and the tables and pictures of results."""
+"""The ``qattn`` command."""
 
 from qattn.cli.app import main
 

@@ -6,7 +6,7 @@ import click
 
 import qattn
 from qattn.cli.backends import backends
-from qattn.cli.circuit import circuit
+from qattn.cli.circuit.command import circuit
 from qattn.cli.demo import demo
 from qattn.cli.errors import Program
 from qattn.cli.jobs import cancel, collect, status, submit

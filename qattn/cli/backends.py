@@ -8,8 +8,9 @@ from dataclasses import asdict
 import click
 
 import qattn
+from qattn._util.text import printable
 from qattn.cli.flags import json_flag
-from qattn.cli.terminal import printable, say, strict_json
+from qattn.cli.terminal import say, strict_json
 
 
 def columns(rows: Sequence[Sequence[object]]) -> str:

@@ -10,24 +10,25 @@ from typing import TYPE_CHECKING, Any
 
 import click
 import numpy as np
-from numpy.typing import NDArray
 
 import qattn
-from qattn.cli.flags import device_flags, output_flags, plan_flags
-from qattn.cli.options import run_options
+from qattn._util.arrays import Floats
+from qattn._util.text import printable
+from qattn.cli.flags import output_flags, plan_flags, run_flags
+from qattn.cli.options import resource_options, run_options
 from qattn.cli.output import Destination
-from qattn.cli.terminal import note, printable, progress_bar, say
+from qattn.cli.terminal import note, progress_bar, say
 from qattn.results.tables import aligned
 
 if TYPE_CHECKING:
-    from qattn import Attention, Result
+    from qattn import Attention, Report, Result
 
 _BETA = 3.0
 _BLOCKS, _ASCII = " ░▒▓█", " .+*#"
 _COLOURS = ("default", "#3b528b", "#21918c", "#35b779", "#e0b000")
 
 
-def load_demo() -> tuple[Attention, NDArray[np.float64], list[str]]:
+def load_demo() -> tuple[Attention, Floats, list[str]]:
     """The layer, tokens and labels of the demo.
 
     The tokens are four images each of the digits 0 to 3, pooled to 4x4 and scaled to sum to 1. A label such
@@ -44,7 +45,7 @@ def load_demo() -> tuple[Attention, NDArray[np.float64], list[str]]:
     return layer, pixels / pixels.sum(axis=1, keepdims=True), labels
 
 
-def _print_heat_map(attention: NDArray[Any], labels: Sequence[str]) -> None:
+def _print_heat_map(attention: Floats, labels: Sequence[str]) -> None:
     """The shade alone tells the value; colour only adds to it."""
     from rich.console import Console
     from rich.text import Text
@@ -63,7 +64,8 @@ def _print_heat_map(attention: NDArray[Any], labels: Sequence[str]) -> None:
         console.print(line)
 
 
-def _distances(result: Result, exact: Any) -> list[list[str]]:
+def _distances(result: Result, layer: Attention, x: Floats) -> list[list[str]]:
+    exact = layer.reference(x)
     grid = [["mean total variation", "from the classical layer", "expected from shot noise"]]
     for name in ("attention", "output"):
         distance = np.abs(getattr(result, name) - getattr(exact, name)).sum(axis=1).mean() / 2
@@ -73,7 +75,7 @@ def _distances(result: Result, exact: Any) -> list[list[str]]:
     return grid
 
 
-def _costs(report: Any, backend: str | None) -> list[list[str]]:
+def _costs(report: Report, backend: str | None) -> list[list[str]]:
     grid = [[f"circuit ({printable(backend or 'all-to-all')})", "qubits", "two-qubit gates", "depth"]]
     for name, cost in report.items():
         grid.append([name, f"{cost.qubits}", f"{cost.two_qubit_gates:,}", f"{cost.depth:,}"])
@@ -82,7 +84,7 @@ def _costs(report: Any, backend: str | None) -> list[list[str]]:
 
 @click.command(short_help="Run a layer on 16 handwritten digits.")
 @plan_flags
-@device_flags
+@run_flags
 @output_flags
 def demo(**flags: Any) -> None:
     """Run an attention layer on 16 handwritten digits, and compare it with the classical layer.
@@ -110,8 +112,8 @@ def demo(**flags: Any) -> None:
         alike = np.equal.outer(*[[label[0] for label in labels]] * 2)
         share = (result.attention * alike).sum(axis=1).mean()
         say(f"\n{share:.0%} of the attention goes to the same digit; an even spread would give 25%.\n")
-        say("\n".join(aligned(_distances(result, layer.reference(x)))) + "\n")
-        report = qattn.resources(layer, x, **{name: options[name] for name in options.keys() - {"record"}})
+        say("\n".join(aligned(_distances(result, layer, x))) + "\n")
+        report = qattn.resources(layer, x, **resource_options(options))
         say("\n".join(aligned(_costs(report, device))))
         say("\nImages: UCI optical digits, by E. Alpaydin and C. Kaynak (CC BY 4.0).")
         say("Next: qattn run X.csv runs your own tokens, one probability vector a row.")

@@ -28,6 +28,7 @@ _SETTING = re.compile(
 )
 _PHRASES = {
     r"\bnormalize=True\b": "--normalize",
+    r"\bkeep_counts=True\b": "--keep-counts",
     r"\bmitigate=False\b": "--no-mitigate",
     r"\bmitigate=True\b": "--mitigate",
     r"\bshots=None\b": "--shots exact",
@@ -64,7 +65,7 @@ def describe(error: BaseException) -> str:
     return f"{type(error).__name__}: {text} (set QATTN_DEBUG=1 for a traceback)"
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     note(in_flags(str(message)), "warning")
 
 
@@ -79,7 +80,7 @@ class Program(click.Group):
             with warnings.catch_warnings():
                 warnings.showwarning = _show_warning
                 settings["standalone_mode"] = False
-                status: Any = super().main(args, *rest, **settings)
+                status: object = super().main(args, *rest, **settings)
         except click.exceptions.NoArgsIsHelpError as error:
             click.echo(error.format_message())
             status = 0

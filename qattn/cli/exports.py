@@ -6,9 +6,11 @@ import csv
 import io
 import math
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from qattn.cli.terminal import printable, strict_json
+from qattn._util.arrays import Floats
+from qattn._util.text import printable
+from qattn.cli.terminal import strict_json
 from qattn.results.sections import QUANTITIES, sections, summary
 
 if TYPE_CHECKING:
@@ -24,11 +26,11 @@ def _inert(label: str) -> str:
     return "'" + text if text.lstrip().startswith(("=", "+", "-", "@", "＝", "＋", "－", "＠")) else text
 
 
-def _numbers(values: Any) -> list[float | None]:
+def _numbers(values: Floats) -> list[float | None]:
     return [None if math.isnan(value) else value for value in values.tolist()]
 
 
-def _long_rows(result: Result, features: Sequence[str] | None) -> Iterator[Sequence[Any]]:
+def _long_rows(result: Result, features: Sequence[str] | None) -> Iterator[Sequence[str | float | None]]:
     yield ("quantity", "head", "row", "column", "row_label", "column_label", "value", "stderr")
     for quantity in QUANTITIES:
         for section in sections(result, quantity, features):
@@ -52,9 +54,9 @@ def _delimited(result: Result, delimiter: str, features: Sequence[str] | None) -
 
 def _workbook(result: Result, features: Sequence[str] | None) -> bytes:
     from openpyxl import Workbook
-    from openpyxl.cell import WriteOnlyCell
+    from openpyxl.cell import Cell, WriteOnlyCell
 
-    def text(sheet: Any, label: str) -> Any:
+    def text(sheet: object, label: str) -> Cell:
         cell = WriteOnlyCell(sheet, printable(label))
         cell.data_type, cell.quotePrefix = "s", True
         return cell

@@ -8,13 +8,16 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from decimal import Decimal, InvalidOperation
-from typing import Any, TypeVar
+from typing import Any, TypeAlias
 
 import click
 
-Command = TypeVar("Command", bound=Callable[..., Any])
+#: The value of each flag of a command, by its name, as click passes them.
+FlagValues: TypeAlias = Mapping[str, Any]
+Command: TypeAlias = Callable[..., int | None]
+Decorator: TypeAlias = Callable[[Command], Command]
 
 
 def _shots(text: str) -> int | str:
@@ -60,11 +63,11 @@ def _choice(*names: str) -> click.Choice[str]:
     return click.Choice(names, case_sensitive=False)
 
 
-def _flag(*names: str, help: str, **settings: Any) -> Callable[[Any], Any]:
+def _flag(*names: str, help: str, **settings: Any) -> Decorator:
     return click.option(*names, default=None, help=help, **settings)
 
 
-def _together(*flags: Callable[[Any], Any]) -> Callable[[Command], Command]:
+def _together(*flags: Decorator) -> Decorator:
     def decorate(command: Command) -> Command:
         for flag in reversed(flags):
             command = flag(command)
@@ -123,10 +126,11 @@ plan_flags = _together(
     _flag("--mitigate/--no-mitigate", help="Error mitigation on noisy backends. Default: on."),
 )
 
-#: The budget and the record of a run on a device.
-device_flags = _together(
+#: What a run may spend, and what it keeps.
+run_flags = _together(
     _flag("--max-seconds", type=_finite, metavar="S", help="Refuse a run that needs more device time."),
     _flag("--record", metavar="FILE", help="Where a run on a device keeps its job record."),
+    _flag("--keep-counts", is_flag=True, help="Put the raw counts into the JSON result."),
 )
 
 workers_flag = _flag("--workers", type=click.IntRange(1, 256), metavar="N", help="Simulate in N processes.")

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 import numpy as np
-from numpy.typing import NDArray
 
 import qattn
-from qattn.cli.readers import Hints, Request, Table, read_table, source_path
+from qattn._util.arrays import Array
+from qattn.cli.flags import FlagValues
+from qattn.cli.readers import FileTable, Hints, Request, read_table, source_path
 from qattn.cli.terminal import note
+
+if TYPE_CHECKING:
+    from qattn.model.layer import Layer
 
 #: Checked before the identity matrices are made, which would otherwise fill the memory.
 _MAX_FEATURES = 4096
@@ -24,13 +27,13 @@ _WEIGHTS = {"wq": "w_q", "wk": "w_k", "wv": "w_v"}
 class Inputs:
     """What the input flags describe. ``options`` holds ``mask`` and ``labels``, where there are any."""
 
-    layer: Any
-    x: NDArray[Any]
+    layer: Layer
+    x: Array
     options: dict[str, Any]
     features: tuple[str, ...] | None
 
 
-def _read(source: str, request: Request) -> Table:
+def _read(source: str, request: Request) -> FileTable:
     table = read_table(source, request)
     for line in table.notes[:5]:
         note(line)
@@ -46,11 +49,11 @@ def _check_order(source: str, found: tuple[str, ...] | None, wanted: tuple[str, 
         raise ValueError(f"{source} has {here!r} where the tokens' file has {there!r}; use one order in both")
 
 
-def _weights(flags: Mapping[str, Any], tokens: Table, hints: Hints) -> dict[str, Any]:
-    d, weights = tokens.values.shape[1], {}
+def _weights(flags: FlagValues, tokens: FileTable, hints: Hints) -> list[Array]:
+    d, weights = tokens.values.shape[1], []
     for flag, role in _WEIGHTS.items():
         if (source := flags.get(flag)) is None:
-            weights[role] = np.eye(d)
+            weights.append(np.eye(d))
             continue
         rows = d if role == "w_v" else None
         table = _read(source, Request(role, rows, d, hints))  # type: ignore[arg-type]
@@ -61,11 +64,11 @@ def _weights(flags: Mapping[str, Any], tokens: Table, hints: Hints) -> dict[str,
             )
         _check_order(source, table.features, tokens.features)
         _check_order(source, table.labels if rows else None, tokens.features)
-        weights[role] = table.values
+        weights.append(table.values)
     return weights
 
 
-def _saved_layer(flags: Mapping[str, Any], settings: dict[str, float]) -> Any:
+def _saved_layer(flags: FlagValues, settings: dict[str, float]) -> Layer:
     if given := [flag for flag in _WEIGHTS if flags.get(flag) is not None]:
         raise click.UsageError(f"--layer holds all the weights, so it cannot go with --{given[0]}")
     layer = qattn.load(flags["layer"])
@@ -80,7 +83,7 @@ def _saved_layer(flags: Mapping[str, Any], settings: dict[str, float]) -> Any:
     )
 
 
-def read_inputs(flags: Mapping[str, Any]) -> Inputs:
+def read_inputs(flags: FlagValues) -> Inputs:
     """Read the files that ``input_flags`` name."""
     if [flags.get(name) for name in ("x", "mask", *_WEIGHTS)].count("-") > 1:
         raise click.UsageError("only one table can come from standard input")
@@ -91,7 +94,9 @@ def read_inputs(flags: Mapping[str, Any]) -> Inputs:
         encoding=flags.get("encoding"),
         json_keys=flags.get("json_keys"),
     )
-    settings: dict[str, Any] = {name: flags[name] for name in ("beta", "eta") if flags.get(name) is not None}
+    settings: dict[str, float] = {
+        name: flags[name] for name in ("beta", "eta") if flags.get(name) is not None
+    }
     layer = None if flags.get("layer") is None else _saved_layer(flags, settings)
     tokens = _read(flags["x"], Request("x", columns=None if layer is None else layer.d, hints=hints))
     hints = replace(hints, header=flags.get("weights_header"), label_column=None)
@@ -101,7 +106,8 @@ def read_inputs(flags: Mapping[str, Any]) -> Inputs:
                 f"{flags['x']} has {tokens.values.shape[1]:,} features in a row, far more than a layer can "
                 "take; each row must be one token"
             )
-        layer = qattn.Attention(**_weights(flags, tokens, hints), **settings)
+        w_q, w_k, w_v = _weights(flags, tokens, hints)
+        layer = qattn.Attention(w_q, w_k, w_v, **settings)
     options: dict[str, Any] = {} if tokens.labels is None else {"labels": tokens.labels}
     if (source := flags.get("mask")) is not None and source.lower() == "causal":
         options["mask"] = "causal"

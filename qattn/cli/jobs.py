@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import qattn
+from qattn._util.text import printable
 from qattn.cli.backends import columns
-from qattn.cli.flags import device_flags, input_flags, json_flag, output_flags, plan_flags
+from qattn.cli.flags import input_flags, json_flag, output_flags, plan_flags, run_flags
 from qattn.cli.inputs import read_inputs
 from qattn.cli.options import run_options
 from qattn.cli.output import Destination
 from qattn.cli.run import print_resources
-from qattn.cli.terminal import note, printable, progress_bar, say, strict_json
+from qattn.cli.terminal import note, progress_bar, say, strict_json
 
 if TYPE_CHECKING:
     from qattn.jobs import JobStatus
@@ -48,7 +49,7 @@ def _show(status: JobStatus, as_json: bool) -> None:
 @click.command(short_help="Send a layer to a device, and return at once.")
 @input_flags
 @plan_flags
-@device_flags
+@run_flags
 @json_flag
 @click.option("--dry-run", is_flag=True, help="Show what the run would cost, and send nothing.")
 def submit(**flags: Any) -> None:
@@ -96,6 +97,8 @@ def collect(**flags: Any) -> int:
     except TimeoutError as error:
         note(str(error))
         return NOT_YET
+    if result.experiments and not destination.holds_counts:
+        note("this run kept its raw counts; to get them, collect again with --json, or --output FILE.json")
     destination.deliver(result)
     return 0
 

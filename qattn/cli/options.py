@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import multiprocessing
 import signal
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import contextmanager
 from typing import Any
@@ -12,16 +12,17 @@ from typing import Any
 import click
 
 import qattn
+from qattn.cli.flags import FlagValues
 
 _AS_GIVEN = (
     *("backend", "seed", "precision", "attention_precision", "normalize", "projection", "tokens"),
-    *("values", "estimator", "mitigate", "max_seconds", "record"),
+    *("values", "estimator", "mitigate", "max_seconds", "record", "keep_counts"),
 )
 _ROUTE_OF = {"stages": "postselect", "amplify": "postselect", "tests": "feedforward", "tolerance": "qsvt"}
 _SETTINGS_CLASS = {"postselect": "PostSelect", "feedforward": "FeedForward", "qsvt": "QSVT"}
 
 
-def _softmax(flags: Mapping[str, Any]) -> Any:
+def _softmax(flags: FlagValues) -> str | qattn.PostSelect | qattn.FeedForward | qattn.QSVT | None:
     """The route. A setting implies the route that it belongs to."""
     settings = {name: flags[name] for name in _ROUTE_OF if flags.get(name) is not None}
     route = flags.get("softmax")
@@ -32,7 +33,7 @@ def _softmax(flags: Mapping[str, Any]) -> Any:
     return getattr(qattn, _SETTINGS_CLASS[str(route)])(**settings) if settings else route
 
 
-def run_options(flags: Mapping[str, Any]) -> dict[str, Any]:
+def run_options(flags: FlagValues) -> dict[str, Any]:
     """The options that the user gave, and no others. The mask and the labels come with the inputs."""
     amounts = [name for name in ("shots", "exact", "precision", "attention_precision") if flags.get(name)]
     if {"shots", "exact"} & set(amounts) and len(amounts) > 1:
@@ -50,6 +51,11 @@ def run_options(flags: Mapping[str, Any]) -> dict[str, Any]:
     if (softmax := _softmax(flags)) is not None:
         options["softmax"] = softmax
     return options
+
+
+def resource_options(options: dict[str, Any]) -> dict[str, Any]:
+    """The options of a run that bear on its cost."""
+    return {name: value for name, value in options.items() if name not in ("record", "labels", "keep_counts")}
 
 
 @contextmanager

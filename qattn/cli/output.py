@@ -5,16 +5,17 @@ from __future__ import annotations
 import os
 import shutil
 import tempfile
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
 from qattn._util.atomic import write_atomically
 from qattn.cli.errors import describe
 from qattn.cli.exports import FORMATS, export
+from qattn.cli.flags import FlagValues
 from qattn.cli.readers import source_path
 from qattn.cli.terminal import say, strict_json
 from qattn.results.tables import result_text
@@ -49,15 +50,23 @@ class Destination:
     output: str | None = None
 
     @classmethod
-    def from_flags(cls, flags: Mapping[str, Any]) -> Destination:
-        """Check the paths. Call this before anything runs."""
+    def from_flags(cls, flags: FlagValues) -> Destination:
+        """Check the paths, and that raw counts have a place to go. Call this before anything runs."""
         others = [source_path(str(flags[name]))[0] for name in _OTHER_FILES if flags.get(name)]
         for flag, suffixes in (("plot", _PICTURES), ("output", FORMATS)):
             if (path := flags.get(flag)) is not None:
                 check_writable(f"--{flag}", path, suffixes)
                 if any(os.path.realpath(path) == os.path.realpath(other) for other in others):
                     raise click.UsageError(f"--{flag} {path} would overwrite a file that this run uses")
-        return cls(bool(flags.get("as_json")), flags.get("plot"), flags.get("output"))
+        destination = cls(bool(flags.get("as_json")), flags.get("plot"), flags.get("output"))
+        if flags.get("keep_counts") and not destination.holds_counts:
+            raise click.UsageError("only JSON can hold --keep-counts; add --json, or --output FILE.json")
+        return destination
+
+    @property
+    def holds_counts(self) -> bool:
+        """Whether the whole result is printed or saved as JSON. Tables have no place for raw counts."""
+        return self.as_json or Path(self.output or "").suffix.lower() == ".json"
 
     def deliver(
         self, result: Result, *, features: Sequence[str] | None = None, show: Callable[[], None] | None = None

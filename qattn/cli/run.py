@@ -9,22 +9,27 @@ import click
 
 import qattn
 from qattn.cli.errors import in_flags
-from qattn.cli.flags import device_flags, input_flags, json_flag, output_flags, plan_flags, workers_flag
+from qattn.cli.flags import (
+    FlagValues,
+    input_flags,
+    json_flag,
+    output_flags,
+    plan_flags,
+    run_flags,
+    workers_flag,
+)
 from qattn.cli.inputs import read_inputs
-from qattn.cli.options import process_pool, run_options
+from qattn.cli.options import process_pool, resource_options, run_options
 from qattn.cli.output import Destination
 from qattn.cli.terminal import note, progress_bar, say, strict_json
 
 
-def print_resources(flags: dict[str, Any]) -> None:
+def print_resources(flags: FlagValues) -> None:
     """Print what the run that ``flags`` describe would cost."""
     options = run_options(flags)
     inputs = read_inputs(flags)
-    options = {
-        name: value for name, value in (options | inputs.options).items() if name not in ("record", "labels")
-    }
     with warnings.catch_warnings(record=True) as raised:
-        report = qattn.resources(inputs.layer, inputs.x, **options)
+        report = qattn.resources(inputs.layer, inputs.x, **resource_options(options | inputs.options))
     for message in (str(warning.message) for warning in raised):
         # The report's text ends with its own warnings.
         if flags["as_json"] or message not in report.warnings:
@@ -35,7 +40,7 @@ def print_resources(flags: dict[str, Any]) -> None:
 @click.command(short_help="Run a layer on the tokens in a file.")
 @input_flags
 @plan_flags
-@device_flags
+@run_flags
 @workers_flag
 @output_flags
 @click.option("--dry-run", is_flag=True, help="Show what the run would cost, and run nothing.")

@@ -1,31 +1,19 @@
-"""Talking to the terminal: notes and progress on stderr, and text that stays text."""
+"""Talking to the terminal: results on stdout, and notes and progress on stderr."""
 
 from __future__ import annotations
 
 import json
 import sys
 import threading
-import unicodedata
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import click
 
+from qattn._util.text import printable
+
 #: A run shows its progress only once it has lasted this many seconds.
 _PATIENCE = 1.0
-_JOINERS = "\u200c\u200d"
-
-
-def printable(text: object) -> str:
-    """``text`` with control characters, line breaks and direction overrides spelled out as escapes."""
-    return "".join(
-        character.encode("unicode_escape").decode()
-        if character in "\ufffe\uffff"
-        or (unicodedata.category(character) in ("Cc", "Cf", "Cs", "Zl", "Zp") and character not in _JOINERS)
-        else character
-        for character in str(text)
-    )
 
 
 def note(message: str, kind: str = "note") -> None:
@@ -39,7 +27,7 @@ def say(text: str) -> None:
     click.echo(text, file=sys.stdout)
 
 
-def strict_json(document: Any) -> str:
+def strict_json(document: object) -> str:
     """ASCII JSON that every parser accepts: NaN is an error, not a token."""
     return json.dumps(document, allow_nan=False)
 

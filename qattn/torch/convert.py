@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
 from qattn import Ansatz, Attention, MultiHead
+from qattn._util.arrays import Array, Floats
 from qattn.circuits import value_matrix, value_tree
 
 #: The parameters of a module. Each has a first axis for the heads.
@@ -17,7 +15,7 @@ NAMES = ("query_angles", "key_angles", "value_angles", "beta", "eta")
 _FITTED_NORM = 0.95
 
 
-def heads_from(angles: list[NDArray[np.float64]]) -> list[Attention]:
+def heads_from(angles: list[Floats]) -> list[Attention]:
     """The heads for arrays in the order of :data:`NAMES`."""
     return [
         Attention(Ansatz(query, len(value)), Ansatz(key, len(value)), value_matrix(value), beta, eta)
@@ -25,7 +23,7 @@ def heads_from(angles: list[NDArray[np.float64]]) -> list[Attention]:
     ]
 
 
-def angles_from(layer: Attention | MultiHead, layers: int | None) -> tuple[list[NDArray[np.float64]], int]:
+def angles_from(layer: Attention | MultiHead, layers: int | None) -> tuple[list[Floats], int]:
     """Undo :func:`heads_from`, and say how many layers the ansatz has. Matrices are fitted."""
     if not isinstance(layer, Attention | MultiHead):
         raise TypeError(
@@ -47,7 +45,7 @@ def angles_from(layer: Attention | MultiHead, layers: int | None) -> tuple[list[
     return [np.array(one, dtype=float) for one in (query, key, values, beta, eta)], depth
 
 
-def _as_ansatz(w: NDArray[Any] | Ansatz, layers: int | None) -> Ansatz:
+def _as_ansatz(w: Array | Ansatz, layers: int | None) -> Ansatz:
     if isinstance(w, Ansatz):
         return w
     if not w.any():

@@ -14,17 +14,19 @@ from torch.autograd.function import once_differentiable
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 import qattn
-from qattn.torch.inputs import as_mask, check_tensor, refuse
+from qattn.torch.inputs import MaskLike, as_mask, check_tensor, refuse
 
 # Bound now, so that a program may put the drop-in in its place.
 _HOST_ATTENTION = torch.nn.functional.scaled_dot_product_attention
 
 
-class _Measured(torch.autograd.Function):
+class _MeasuredOutput(torch.autograd.Function):
     """Ties a measured output to its inputs, so that a backward pass cannot miss it."""
 
     @staticmethod
-    def forward(ctx: Any, output: Tensor, twin: Callable[..., Tensor] | None, *inputs: Any) -> Tensor:
+    def forward(
+        ctx: Any, output: Tensor, twin: Callable[..., Tensor] | None, *inputs: Tensor | None
+    ) -> Tensor:
         ctx.twin = twin
         if twin is not None:
             ctx.save_for_backward(*inputs)
@@ -66,11 +68,35 @@ def scaled_dot_product_attention(
     details: bool = False,
     gradient: Literal["twin"] | None = None,
     **run_options: Any,
-) -> Any:
+) -> Tensor | qattn.DotProductResult:
     """:func:`qattn.scaled_dot_product_attention` on tensors. The output has the type and device of ``query``.
 
     The output always comes from circuits. By default a backward pass through it raises ``RuntimeError``.
     With ``gradient="twin"`` it takes the gradient of PyTorch's own formula, on the host and without noise.
+
+    Args:
+        query: Shape ``(..., L, E)``.
+        key: Shape ``(..., S, E)``.
+        value: Shape ``(..., S, Ev)``.
+        attn_mask: Broadcasts to ``(..., L, S)``. Booleans are True where a query may attend, and floats
+            are added to the scaled scores.
+        is_causal: Let each query attend only to the keys up to its own place.
+        scale: The factor of the dot products. The default is ``1 / sqrt(E)``.
+        dropout_p: Must be 0.
+        enable_gqa: Let groups of query heads share a head of keys and values.
+        details: Return the attention and the error bars as well.
+        gradient: None or ``"twin"``.
+        **run_options: Those of :func:`qattn.scaled_dot_product_attention`, such as ``shots``.
+
+    Returns:
+        The output, of shape ``(..., L, Ev)``. With ``details``, a :class:`qattn.DotProductResult` that
+        holds the output, the attention and their standard errors as tensors.
+
+    Example:
+        >>> x = torch.tensor([[1.0, 0.0], [0.6, 0.8]])
+        >>> measured = scaled_dot_product_attention(x, x, x, shots=None)
+        >>> torch.allclose(measured, torch.nn.functional.scaled_dot_product_attention(x, x, x))
+        True
     """
     if gradient not in (None, "twin"):
         raise ValueError(
@@ -103,11 +129,11 @@ def scaled_dot_product_attention(
         for name in ("output", "output_stderr", "attention", "attention_stderr")
     }
     twin = partial(_HOST_ATTENTION, **flags) if gradient else None
-    tensors["output"] = _Measured.apply(tensors["output"], twin, *inputs)
+    tensors["output"] = _MeasuredOutput.apply(tensors["output"], twin, *inputs)
     return replace(result, **tensors) if details else tensors["output"]
 
 
-def cosine_softmax(theta: Tensor, dim: int = -1, *, mask: Any = None) -> Tensor:
+def cosine_softmax(theta: Tensor, dim: int = -1, *, mask: MaskLike = None) -> Tensor:
     """Weights in proportion to ``cos²(theta / 2)``, which sum to 1 along ``dim``. Pi gives an exact zero.
 
     This is the differentiable formula on the host. :func:`qattn.cosine_softmax` measures the same rows.
@@ -116,6 +142,13 @@ def cosine_softmax(theta: Tensor, dim: int = -1, *, mask: Any = None) -> Tensor:
         theta: Free angles.
         dim: The axis of a row.
         mask: Booleans that broadcast to ``theta`` and are False where the weight must be 0, or ``"causal"``.
+
+    Returns:
+        The weights, in the shape of ``theta``.
+
+    Example:
+        >>> cosine_softmax(torch.tensor([0, math.pi / 2, math.pi]))
+        tensor([0.6667, 0.3333, 0.0000])
     """
     check_tensor(theta, "theta")
     angles = theta.to(torch.promote_types(theta.dtype, torch.float32))

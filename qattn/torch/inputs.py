@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
+#: Booleans that are True where an entry may have weight, ``"causal"``, or None for no mask.
+MaskLike: TypeAlias = Tensor | ArrayLike | None
 _SUM_SLACK, _ROUND_OFF = 0.02 + 1e-7, 1e-6
 
 
-def check_tensor(data: Any, name: str) -> None:
+def check_tensor(data: object, name: str) -> None:
     """Refuse what is no real tensor."""
     if not isinstance(data, Tensor):
         raise TypeError(f"{name} must be a tensor, not {type(data).__name__}; use torch.as_tensor({name})")
@@ -41,7 +44,7 @@ def on_simplex(x: Tensor, d: int) -> Tensor:
     return x / sums[..., None]
 
 
-def as_mask(mask: Any, shape: tuple[int, ...], device: torch.device) -> Tensor:
+def as_mask(mask: MaskLike, shape: tuple[int, ...], device: torch.device) -> Tensor:
     """Booleans of that shape, which are True where an entry may have weight."""
     if mask is None or (isinstance(mask, str) and mask == "causal" and len(shape) > 1):
         allowed = torch.ones(shape[-2:], dtype=torch.bool, device=device)

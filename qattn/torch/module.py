@@ -12,14 +12,15 @@ from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
 from qattn import Ansatz, Attention, MultiHead, ParameterShift
+from qattn._util.arrays import Floats
 from qattn.torch import twin
 from qattn.torch.convert import NAMES, angles_from, heads_from
-from qattn.torch.inputs import as_mask, check_tensor, on_simplex, refuse
+from qattn.torch.inputs import MaskLike, as_mask, check_tensor, on_simplex, refuse
 
 Mode = Literal["twin", "circuits"]
 
 
-def _array(tensor: Tensor) -> Any:
+def _array(tensor: Tensor) -> Floats:
     return tensor.detach().to("cpu", torch.float64, copy=True).numpy()
 
 
@@ -68,6 +69,12 @@ class QuantumAttention(nn.Module):
         value_angles: ``(heads, d, d - 1)``, as :func:`qattn.circuits.value_matrix` takes them.
         beta: ``(heads,)``.
         eta: ``(heads,)``.
+
+    Example:
+        >>> module = QuantumAttention(4, heads=2, seed=0)
+        >>> x = torch.full((5, 3, 4), 0.25)  # 5 sequences of 3 tokens
+        >>> module(x, mask="causal").shape
+        torch.Size([5, 3, 4])
     """
 
     query_angles: nn.Parameter
@@ -87,7 +94,7 @@ class QuantumAttention(nn.Module):
         eta: float = math.pi / 2,
         mode: Mode = "twin",
         seed: int | np.random.Generator | None = None,
-        device: Any = None,
+        device: torch.device | str | int | None = None,
         dtype: torch.dtype | None = None,
         **run_options: Any,
     ) -> None:
@@ -116,6 +123,9 @@ class QuantumAttention(nn.Module):
             layer: Weights that are matrices are turned into angles by :meth:`qattn.Ansatz.fit`.
             layers: The depth of the ansatz. The default is the layer's own, or enough for the fit.
             **options: ``mode``, ``seed``, ``device``, ``dtype`` and run options, as for the class.
+
+        Returns:
+            A new module, with a head for each of the layer's.
         """
         if taken := sorted(options.keys() & {"heads", "combine", "beta", "eta"}):
             raise TypeError(f"{taken[0]} comes from the layer, so it is not an option here")
@@ -130,12 +140,15 @@ class QuantumAttention(nn.Module):
         return heads[0] if self.heads == 1 else MultiHead(heads, self.combine)
 
     def set_mode(self, mode: Mode, **run_options: Any) -> Self:
-        """Choose where outputs and gradients come from, and return the module.
+        """Choose where outputs and gradients come from.
 
         Args:
             mode: ``"twin"`` or ``"circuits"``.
             **run_options: For circuits, those of :func:`qattn.run`, less ``mask``, ``normalize``,
                 ``labels`` and ``record``. Each pass draws new noise from the stream that ``seed`` starts.
+
+        Returns:
+            The module itself.
         """
         if mode not in ("twin", "circuits"):
             raise ValueError(
@@ -159,13 +172,16 @@ class QuantumAttention(nn.Module):
         """The shots of all forward and backward passes since the mode was set."""
         return 0 if self._rule is None else self._rule.shots
 
-    def forward(self, x: Tensor, mask: Any = None) -> Tensor:
-        """The output rows, of shape ``(..., n, d)``, or ``(..., n, heads * d)`` if heads are concatenated.
+    def forward(self, x: Tensor, mask: MaskLike = None) -> Tensor:
+        """The output rows, each a probability vector.
 
         Args:
             x: Shape ``(..., n, d)``. Each row is a probability vector.
             mask: ``"causal"``, or booleans that broadcast to ``(..., n, n)`` and are True where a token
                 may attend.
+
+        Returns:
+            Shape ``(..., n, d)``, or ``(..., n, heads * d)`` if heads are concatenated.
         """
         if self._rule is None:
             return self.twin(x, mask).output
@@ -174,8 +190,17 @@ class QuantumAttention(nn.Module):
             self._rule.check_route()
         return self._combined(_OnCircuits.apply(self._rule, inputs[1], inputs[0], *inputs[2:]), x)
 
-    def twin(self, x: Tensor, mask: Any = None) -> twin.Twin:
-        """The twin's ``scores``, ``attention``, ``output`` and post-selection ``rates``, in either mode."""
+    def twin(self, x: Tensor, mask: MaskLike = None) -> twin.Twin:
+        """The twin's ``scores``, ``attention``, ``output`` and post-selection ``rates``, in either mode.
+
+        Args:
+            x: Shape ``(..., n, d)``, as in :meth:`forward`.
+            mask: As in :meth:`forward`.
+
+        Returns:
+            A named tuple. ``scores`` and ``attention`` have shape ``(..., heads, n, n)``, ``output`` that
+            of :meth:`forward`, and ``rates`` ``(..., heads, 2, n)``, for queries and keys.
+        """
         heads = twin.evaluate(*self._inputs(x, mask))
         scores, attention, _, rates = (one.reshape(*x.shape[:-2], *one.shape[1:]) for one in heads)
         return twin.Twin(scores, attention, self._combined(heads.output, x), rates)
@@ -192,7 +217,7 @@ class QuantumAttention(nn.Module):
             refuse(values, ~values.isfinite(), name, "is {:g}; training has diverged, so lower its step size")
         return [getattr(self, name) for name in NAMES]
 
-    def _inputs(self, x: Tensor, mask: Any) -> list[Tensor]:
+    def _inputs(self, x: Tensor, mask: MaskLike) -> list[Tensor]:
         """Tokens and mask with one batch axis, and the parameters, in at least single precision."""
         check_tensor(x, "x")
         kind = torch.promote_types(torch.promote_types(x.dtype, self.beta.dtype), torch.float32)
@@ -201,11 +226,8 @@ class QuantumAttention(nn.Module):
         allowed = as_mask(mask, (*x.shape[:-1], n), x.device)
         some = allowed.any(dim=-1)
         refuse(some, ~some, "mask", "allows nothing; let each token attend to at least one, such as itself")
-        return [
-            tokens.reshape(-1, n, self.d),
-            allowed.reshape(-1, n, n),
-            *(a.to(kind) for a in self._angles()),
-        ]
+        angles = [one.to(kind) for one in self._angles()]
+        return [tokens.reshape(-1, n, self.d), allowed.reshape(-1, n, n), *angles]
 
     def _combined(self, outputs: Tensor, x: Tensor) -> Tensor:
         """Outputs ``(batch, heads, n, d)`` as one, with the batch axes and the type of ``x``."""
@@ -214,7 +236,7 @@ class QuantumAttention(nn.Module):
         return joined.to(x.dtype) if x.is_floating_point() else joined
 
 
-def _generator(seed: Any) -> np.random.Generator:
+def _generator(seed: object) -> np.random.Generator:
     if isinstance(seed, np.random.Generator):
         return np.random.default_rng(list(seed.bytes(16)))
     if isinstance(seed, bool) or not isinstance(seed, numbers.Integral) or int(seed) < 0:

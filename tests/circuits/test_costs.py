@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from qattn import circuits
-from qattn.cli.catalogue import Sample, build
-from qattn.cli.gallery import gate_counts
+from qattn.cli.circuit.catalogue import Example, build
+from qattn.cli.circuit.gallery import gate_counts
 from tests.circuits.oracles import cx, simplex
 
 #: The words of the docstring, and the CX gates that they give the catalogue's example.
@@ -48,7 +48,7 @@ def test_a_docstrings_cost_is_the_circuits(name):
     words, formula = COSTS[name]
     assert words in " ".join(getattr(circuits, name).__doc__.split())
     for a, b, parameterized in [(1, 1, False), (1, 3, False), (3, 2, False), (2, 2, True)]:
-        circuit = build(name, Sample(2**a, 2**b, parameterized=parameterized))
+        circuit = build(name, Example(2**a, 2**b, parameterized=parameterized))
         assert (gate_counts(circuit)["cx"] if "if_else" in circuit.count_ops() else cx(circuit)) == formula(
             a, b
         )
@@ -66,14 +66,14 @@ def row(sample, values):
     [(2, 1, 2, 1), (4, 4, 22, 12), (8, 11, 114, 61), (16, 26, 494, 258)],
 )
 def test_the_headline_counts(size, score, channel, compiled, parameterized):
-    sample = Sample(size, size, parameterized=parameterized)
+    sample = Example(size, size, parameterized=parameterized)
     assert cx(build("hadamard_test", sample)) == score
     assert cx(row(sample, "value_channel")) == channel
     assert cx(row(sample, "compiled_values")) == compiled
 
 
 def test_feedforward_values_join_no_two_registers():
-    circuit = row(Sample(8, 8), "feedforward_values")
+    circuit = row(Example(8, 8), "feedforward_values")
     assert circuit.count_ops()["if_else"] == 16
     for step in circuit.data:
         assert len({circuit.find_bit(qubit).registers[0][0] for qubit in step.qubits}) == 1

@@ -11,7 +11,7 @@ from qiskit.circuit import Parameter, ParameterVector
 from qiskit.quantum_info import Statevector
 
 from qattn import circuits
-from qattn.cli.catalogue import PRIMITIVES, Sample, build
+from qattn.cli.circuit.catalogue import PRIMITIVES, Example, build
 from tests.circuits.oracles import (
     action,
     close,
@@ -68,9 +68,9 @@ LONG = ("qsvt_register", "feedforward_register", "controlled_tokens", "composed_
 def case(name):
     """The numeric circuit, the template, and the values that bind it."""
     sizes = (3, 2 if name in LONG else 3)
-    sample = Sample(*sizes, seed=5, parameterized=True)
+    sample = Example(*sizes, seed=5, parameterized=True)
     template = EXAMPLES[name](sample)
-    return EXAMPLES[name](Sample(*sizes, seed=5)), template, sample.bindings
+    return EXAMPLES[name](Example(*sizes, seed=5)), template, sample.bindings
 
 
 def readout(circuit):
@@ -204,10 +204,10 @@ def test_controlled_circuits_of_one_name_stay_apart():
 
 @pytest.mark.parametrize("name", ["value_channel", "compiled_values", "attention_map", "attention_cascade"])
 def test_one_template_serves_other_data_under_every_index(name):
-    template = build(name, first := Sample(3, 3, seed=1, parameterized=True))
-    build(name, second := Sample(3, 3, seed=2, parameterized=True))
+    template = build(name, first := Example(3, 3, seed=1, parameterized=True))
+    build(name, second := Example(3, 3, seed=2, parameterized=True))
     bound = template.assign_parameters(dict(zip(first.bindings, second.bindings.values(), strict=True)))
-    numeric = build(name, Sample(3, 3, seed=2))
+    numeric = build(name, Example(3, 3, seed=2))
     index = next(register for register in numeric.qregs if register.name in ("source", "A"))
     start = numeric.copy_empty_like()
     start.compose(preparation([1, 2, 3, 0]), index, inplace=True)

@@ -9,10 +9,10 @@ import pytest
 from click.testing import CliRunner
 from qiskit import qasm3, qpy
 
-from qattn.cli.catalogue import PRIMITIVES, Sample, build
-from qattn.cli.circuit import circuit
+from qattn.cli.circuit.catalogue import PRIMITIVES, Example, build
+from qattn.cli.circuit.command import circuit
+from qattn.cli.circuit.gallery import index
 from qattn.cli.errors import Program
-from qattn.cli.gallery import index
 from tests.circuits.oracles import action, close, exact, matrix
 
 GALLERY = Path(__file__).parents[2] / "circuits"
@@ -27,7 +27,7 @@ def qattn(*words, status=0, charset="utf-8"):
 
 @cache
 def built(name):
-    return build(name, Sample(4, 4))
+    return build(name, Example(4, 4))
 
 
 @pytest.mark.parametrize("name", PRIMITIVES)
@@ -91,7 +91,7 @@ def test_a_drawing_suits_a_terminal_without_box_characters():
 @pytest.mark.parametrize("parameterized", [False, True])
 def test_it_writes_both_formats(tmp_path, parameterized):
     flags = ["-n", 2, "-d", 3, "--seed", 9, *["--parameterized"] * parameterized]
-    wanted = build("compiled_values", Sample(2, 3, 9, parameterized=parameterized))
+    wanted = build("compiled_values", Example(2, 3, 9, parameterized=parameterized))
     for name in ("c.qasm", "c.QPY", "c.txt"):
         assert qattn("compiled_values", *flags, "-o", tmp_path / name) == ""
     text = (tmp_path / "c.qasm").read_text()

@@ -45,3 +45,9 @@ def test_what_it_prints_is_measured(cli, encoding, darkest):
     row = qattn.resources(layer, x)["row"]
     assert re.search(rf"^row +{row.qubits} +{row.two_qubit_gates:,} ", text, re.M)
     assert "Alpaydin" in text
+
+
+def test_the_demo_saves_its_raw_counts(cli):
+    outcome = cli("demo --projection compiled --values compiled --shots 20 --keep-counts -o r.json")
+    assert "two-qubit gates" in outcome.stdout
+    assert qattn.Result.load("r.json").experiments

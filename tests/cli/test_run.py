@@ -143,3 +143,37 @@ def test_an_error_is_one_line(cli, line, status, message):
     assert outcome.stderr.startswith("qattn: error: ")
     assert outcome.stderr.count("\n") == 1
     assert message in outcome.stderr
+
+
+def test_raw_counts_are_printed_and_saved(cli):
+    layer, labels = qattn.Attention(*IDENTITY), ["the", "cat", "sat"]
+    expected = qattn.run(layer, X, shots=50, seed=3, labels=labels, keep_counts=True)
+    printed = strict(cli("run x.csv --shots 50 --seed 3 --keep-counts --json"))
+    cli("run x.csv --shots 50 --seed 3 --keep-counts -o r.JSON")
+    for document in (printed, json.loads(Path("r.JSON").read_text())):
+        assert [one["name"] for one in document["experiments"]] == [one.name for one in expected.experiments]
+    saved = qattn.Result.load("r.JSON").experiments
+    assert [list(one.counts) for one in saved] == [list(one.counts) for one in expected.experiments]
+    assert sum(sum(table.values()) for one in saved for table in one.counts) == expected.shots > 0
+    assert not strict(cli("run x.csv --shots 50 --seed 3 --json")).get("experiments")
+
+
+@pytest.mark.parametrize("command", ["run x.csv", "demo"])
+@pytest.mark.parametrize("output", ["", "-o r.csv", "-o r.tsv", "-o r.xlsx", "--plot r.png"])
+def test_raw_counts_with_no_place_to_go_are_refused_before_the_run(cli, monkeypatch, command, output):
+    monkeypatch.setattr(qattn, "run", lambda *_, **__: pytest.fail("the run began"))
+    outcome = cli(f"{command} --keep-counts {output}", status=2)
+    assert "add --json, or --output FILE.json" in outcome.stderr
+    assert not list(Path().glob("r.*"))
+
+
+def test_a_submitted_run_keeps_its_raw_counts(cli):
+    cli("submit x.csv --shots 50 --keep-counts --record job.json")
+    assert "collect again with --json" in cli("collect job.json").stderr
+    outcome = cli("collect job.json --json")
+    assert strict(outcome)["experiments"]
+    assert not outcome.stderr
+
+
+def test_raw_counts_do_not_change_the_cost(cli):
+    assert strict(cli("submit x.csv --keep-counts --dry-run --json")) == strict(cli("resources x.csv --json"))

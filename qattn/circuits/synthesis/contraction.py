@@ -11,30 +11,30 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
+from qattn._util.arrays import Array, Floats
 from qattn.circuits.synthesis.flag import flag_steps, sign_steps
 from qattn.circuits.synthesis.magic import ENTER, turned_pair_steps
 from qattn.circuits.synthesis.orthogonal import isometry_steps, narrowed, rotation_steps, ry_angles
 from qattn.circuits.synthesis.planes import split_isometry
 from qattn.circuits.synthesis.steps import NEGLIGIBLE, Step, cx_count, inverse, snapped, trimmed
 from qattn.circuits.synthesis.unitary import unitary_pair_steps, unitary_steps
-from qattn.circuits.tree import Floats, pad, width
+from qattn.circuits.tree import pad, width
 
 # A reflection merged into a load makes each of its last angles a sum of them all. Past this size such
 # expressions bind slowly, and the gates that they save are a few in a hundred.
 _MOST_REFLECTED_FEATURES = 16
 
 
-class Plan(NamedTuple):
+class Decomposition(NamedTuple):
     """Steps, and the gates before them that are left for the last level of a load to absorb.
 
     Attributes:
-        steps: The gates of the plan itself.
+        steps: The gates of the decomposition itself.
         turns: The angle of an Ry on qubit 0, for each value of the other data qubits and the test qubit.
         reflected: Whether, even before that, the last amplitude changes sign when the test qubit reads 1.
     """
@@ -48,13 +48,13 @@ class Plan(NamedTuple):
         """Whether the steps begin by entering the magic basis, which spares a load its last CX."""
         return tuple(self.steps[: len(ENTER)]) == ENTER
 
-    def then(self, steps: Sequence[Step]) -> Plan:
-        """The plan with more steps at its end."""
+    def then(self, steps: Sequence[Step]) -> Decomposition:
+        """The decomposition with more steps at its end."""
         return self._replace(steps=[*self.steps, *steps])
 
 
-def cheapest_plan(matrix: NDArray[Any], *, test: bool, fused: bool) -> Plan:
-    """The plan with the fewest CX gates. Recent ones are kept, as tuples that nobody can change.
+def cheapest_decomposition(matrix: Array, *, test: bool, fused: bool) -> Decomposition:
+    """The decomposition with the fewest CX gates. Recent ones are kept, as tuples that nobody can change.
 
     Args:
         matrix: A square contraction, which is positive semidefinite if there is no test qubit.
@@ -62,46 +62,46 @@ def cheapest_plan(matrix: NDArray[Any], *, test: bool, fused: bool) -> Plan:
         fused: Whether gates may be left to the load.
     """
     matrix = matrix.astype(complex) if np.any(matrix.imag) else matrix.real.astype(float)
-    return _cached_plan(matrix.tobytes(), matrix.dtype.char, len(matrix), test, fused)
+    return _cached_decomposition(matrix.tobytes(), matrix.dtype.char, len(matrix), test, fused)
 
 
 @lru_cache(maxsize=32)
-def _cached_plan(content: bytes, kind: str, size: int, test: bool, fused: bool) -> Plan:
+def _cached_decomposition(content: bytes, kind: str, size: int, test: bool, fused: bool) -> Decomposition:
     matrix = np.frombuffer(content, kind).reshape(size, size)
     b = width(size)
-    plans = [_complex_plan(matrix, test)] if np.iscomplexobj(matrix) else _real_plans(matrix, test, fused)
+    ways = [_complex_way(matrix, test)] if np.iscomplexobj(matrix) else _real_ways(matrix, test, fused)
     ready = (
-        Plan(tuple(trimmed(steps, range(b, b + 1 + test))), tuple(turns), reflected)
-        for steps, turns, reflected in plans
+        Decomposition(tuple(trimmed(steps, range(b, b + 1 + test))), tuple(turns), reflected)
+        for steps, turns, reflected in ways
     )
-    return min(ready, key=lambda plan: cx_count(plan.steps) - (fused and plan.starts_magic))
+    return min(ready, key=lambda way: cx_count(way.steps) - (fused and way.starts_magic))
 
 
-def _complex_plan(matrix: NDArray[Any], test: bool) -> Plan:
+def _complex_way(matrix: Array, test: bool) -> Decomposition:
     b = width(len(matrix))
     u, s, vh = np.linalg.svd(pad(matrix, 2**b, 2**b))
     steps, _ = unitary_pair_steps(u.conj().T, vh) if test else unitary_steps(vh)
-    return Plan([*steps, *_flag(snapped(s), b, test)])
+    return Decomposition([*steps, *_flag(snapped(s), b, test)])
 
 
-def _real_plans(matrix: Floats, test: bool, fused: bool) -> Iterator[Plan]:
+def _real_ways(matrix: Floats, test: bool, fused: bool) -> Iterator[Decomposition]:
     """Each form that suits the matrix, the simplest first."""
     b = width(len(matrix))
     if not test or np.abs(matrix - matrix.T).max() < NEGLIGIBLE:
         values, basis = np.linalg.eigh(matrix)
         values = snapped(values if test else values.clip(0))
         if np.abs(matrix - np.diag(np.diag(matrix))).max() < NEGLIGIBLE:
-            yield Plan(_flag(snapped(np.diag(matrix).clip(-test)), b, test))
+            yield Decomposition(_flag(snapped(np.diag(matrix).clip(-test)), b, test))
         order = np.argsort(-np.abs(values), kind="stable")
-        yield from _factored_plans(basis[None, :, order], values[order], b, test, fused)
+        yield from _factored_ways(basis[None, :, order], values[order], b, test, fused)
         if values.min() >= 0:
             return
     u, s, vh = np.linalg.svd(matrix)
-    yield from _factored_plans(np.array([u, vh.T]), snapped(s), b, test, fused)
+    yield from _factored_ways(np.array([u, vh.T]), snapped(s), b, test, fused)
 
 
-def _factored_plans(bases: Floats, values: Floats, b: int, test: bool, fused: bool) -> Iterator[Plan]:
-    """Plans for ``bases[0] * values @ bases[-1].T``. A single basis needs no control from the test qubit."""
+def _factored_ways(bases: Floats, values: Floats, b: int, test: bool, fused: bool) -> Iterator[Decomposition]:
+    """Ways to apply ``bases[0] * values @ bases[-1].T``. A single basis needs no control."""
     size, controls = 2**b, [b][: len(bases) - 1]
     bases = np.array([block_diag(basis, np.eye(size - len(basis))) for basis in bases])
     count = 2 ** max(int(np.count_nonzero(values)) - 1, 0).bit_length()
@@ -109,7 +109,7 @@ def _factored_plans(bases: Floats, values: Floats, b: int, test: bool, fused: bo
         flag = _flag(pad(values, size), b, test)
         yield _gather(bases[:, :, :count], controls, fused).then(flag)
         if controls and 2 * count < size:
-            yield Plan([*_gather_span(bases[:, :, :count], b), *flag])
+            yield Decomposition([*_gather_span(bases[:, :, :count], b), *flag])
     if 4 * count <= size:
         return
     bases[:, :, -1] *= np.sign(np.linalg.det(bases[0]))
@@ -125,23 +125,23 @@ def _factored_plans(bases: Floats, values: Floats, b: int, test: bool, fused: bo
         return
     if values.min() == 1:
         signs = np.append(np.ones(size - 1), -1)
-        yield Plan(_flag(signs, b, test)).then(_gather(reflected, controls, False).steps)
+        yield Decomposition(_flag(signs, b, test)).then(_gather(reflected, controls, False).steps)
     bases[1, :, 0] *= -1
     yield _gather(bases, controls, fused).then(_flag(values, b, test)).then(sign_steps(b, range(b)))
 
 
-def _gather(columns: Floats, controls: list[int], fused: bool) -> Plan:
+def _gather(columns: Floats, controls: list[int], fused: bool) -> Decomposition:
     """Take ``columns[c, :, j]`` to ``|j>`` when the controls read ``c``."""
     size, count = columns.shape[1:]
     if fused and count <= 2:
         steps, rest, _ = narrowed(columns, controls, 2)
-        return Plan(inverse(steps), (-ry_angles(rest)).tolist())
+        return Decomposition(inverse(steps), (-ry_angles(rest)).tolist())
     if count < size:
-        return Plan(inverse(isometry_steps(columns, controls)))
+        return Decomposition(inverse(isometry_steps(columns, controls)))
     if fused and size == 4 and controls:
         turns, steps = turned_pair_steps(columns.mT, controls[0])
-        return Plan(steps, turns.tolist())
-    return Plan(rotation_steps(columns.mT, controls))
+        return Decomposition(steps, turns.tolist())
+    return Decomposition(rotation_steps(columns.mT, controls))
 
 
 def _gather_span(columns: Floats, control: int) -> list[Step]:

@@ -6,8 +6,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from qattn._util.arrays import Floats
 from qattn.circuits.synthesis.steps import Step, cx_count, inverse, multiplexed, multiplexed_ry, prepared
-from qattn.circuits.tree import Floats, pad
+from qattn.circuits.tree import pad
 
 
 def flag_steps(amplitudes: Floats, ancilla: int, controls: Sequence[int]) -> list[Step]:

@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from qattn._util.arrays import Array, Floats
 from qattn.circuits.angles import Level, LoadAngles
 from qattn.circuits.multiplexer import gray_code, odd_parity, walsh_hadamard
-from qattn.circuits.synthesis.contraction import Plan, cheapest_plan
+from qattn.circuits.synthesis.contraction import Decomposition, cheapest_decomposition
 from qattn.circuits.synthesis.magic import ENTER
 from qattn.circuits.synthesis.steps import Step, cx_count
 
 
-def fuse(load: LoadAngles, matrix: NDArray[Any]) -> tuple[LoadAngles, list[Step]]:
-    """A load and steps that together act as ``load`` and then the plan of ``matrix``, in the fewest CX.
+def fuse(load: LoadAngles, matrix: Array) -> tuple[LoadAngles, list[Step]]:
+    """A load and steps that together act as ``load`` and then ``matrix``, in the fewest CX.
 
     The load has one control if there is a test qubit, and none otherwise. The new angles are linear in
     the old ones, so Parameters remain, and mean what they meant.
@@ -25,30 +24,30 @@ def fuse(load: LoadAngles, matrix: NDArray[Any]) -> tuple[LoadAngles, list[Step]
     options = []
     # A merged level takes the whole Gray code, which a sparse load may do better without.
     if len(load.levels[-1].parities) < 2 ** (load.targets - 1 + test):
-        options.append((load, list(cheapest_plan(matrix, test=test, fused=False).steps)))
-    options.append(_merged(load, cheapest_plan(matrix, test=test, fused=True)))
+        options.append((load, list(cheapest_decomposition(matrix, test=test, fused=False).steps)))
+    options.append(_merged(load, cheapest_decomposition(matrix, test=test, fused=True)))
     return min(options, key=lambda option: _level_cost(option[0].levels[-1]) + cx_count(option[1]))
 
 
-def _merged(load: LoadAngles, plan: Plan) -> tuple[LoadAngles, list[Step]]:
-    steps, old = list(plan.steps), load.levels[-1]
+def _merged(load: LoadAngles, decomposition: Decomposition) -> tuple[LoadAngles, list[Step]]:
+    steps, old = list(decomposition.steps), load.levels[-1]
     # The last CX of the load and the rotation after it are a single Rz in the magic basis.
-    deferred = plan.starts_magic
-    if not (plan.turns or plan.reflected or deferred):
+    deferred = decomposition.starts_magic
+    if not (decomposition.turns or decomposition.reflected or deferred):
         return load, steps
     bits = load.targets - 1 + load.controls
     parities = gray_code(bits).tolist()
     new = Level(tuple(parities[: len(parities) - deferred]), parities[-1 - deferred])
 
-    def signs(mask: int) -> NDArray[np.float64]:
+    def signs(mask: int) -> Floats:
         return np.where(odd_parity(mask, bits), -1.0, 1.0)
 
     # Each branch holds Ry(slopes.T @ angles + offsets)|0>, as X Ry(t)|0> is Ry(pi - t)|0>.
     slopes = np.array([signs(parity ^ old.final) for parity in old.parities]).reshape(-1, 2**bits)
     offsets = np.pi * odd_parity(old.final, bits)
-    if plan.reflected:
+    if decomposition.reflected:
         slopes[:, -1], offsets[-1] = -slopes[:, -1], -offsets[-1]
-    offsets += np.resize(plan.turns, 2**bits) - np.pi * odd_parity(new.final, bits)
+    offsets += np.resize(decomposition.turns, 2**bits) - np.pi * odd_parity(new.final, bits)
     slopes, offsets = (
         walsh_hadamard(table * signs(new.final))[..., parities] / 2**bits for table in (slopes, offsets)
     )

@@ -5,15 +5,12 @@ A rotation is a real orthogonal matrix of determinant 1. All steps here are exac
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 from qiskit.circuit import QuantumCircuit
 from qiskit.quantum_info import Operator
 
+from qattn._util.arrays import Array, Floats
 from qattn.circuits.synthesis.steps import Step, append_steps, euler, inverse
-from qattn.circuits.tree import Floats
 
 #: Into the magic basis of qubits 0 and 1. It turns ``Y0`` into ``Z0``, and ``Y0 Z1`` into ``Z1``.
 ENTER = (Step("rx", (0,), np.pi / 2), Step("rz", (1,), np.pi / 2), Step("cx", (0, 1)))
@@ -56,7 +53,7 @@ def turned_pair_steps(pair: Floats, control: int) -> tuple[Floats, list[Step]]:
     return np.array([0, 0, turns[0] + turns[1], turns[0] - turns[1]]), [*ENTER, *steps, *LEAVE]
 
 
-def _factors(rotation: Floats) -> tuple[NDArray[Any], NDArray[Any]]:
+def _factors(rotation: Floats) -> tuple[Array, Array]:
     """The gates of determinant 1 that qubits 0 and 1 undergo in the magic basis."""
     blocks = (MAGIC @ rotation @ MAGIC.conj().T).reshape(2, 2, 2, 2).swapaxes(1, 2)
     largest = max(blocks[0], key=np.linalg.norm)
@@ -64,11 +61,11 @@ def _factors(rotation: Floats) -> tuple[NDArray[Any], NDArray[Any]]:
     return low, np.tensordot(blocks, low.conj()) / 2
 
 
-def _axis(gate: NDArray[Any]) -> tuple[NDArray[Any], float]:
+def _axis(gate: Array) -> tuple[Array, float]:
     """A basis of determinant 1 in which the gate is an Rz, and its angle, from 0 to 2 pi."""
     sines, basis = np.linalg.eigh((gate - gate.conj().T) / 2j)
     return basis / np.sqrt(np.linalg.det(basis)), float(2 * np.arctan2(sines[1], gate.trace().real / 2))
 
 
-def _rz(angle: float) -> NDArray[Any]:
+def _rz(angle: float) -> Array:
     return np.diag(np.exp([-0.5j * angle, 0.5j * angle]))

@@ -11,12 +11,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from qattn._util.arrays import Floats
 from qattn.circuits.multiplexer import odd_parity
 from qattn.circuits.synthesis.magic import two_qubit_pair_steps, two_qubit_steps
 from qattn.circuits.synthesis.planes import split_isometry, split_pair, split_rotation
 from qattn.circuits.synthesis.steps import NEGLIGIBLE, Step, multiplexed_ry, prepared
 from qattn.circuits.synthesis.three_qubit import three_qubit_pair_steps, three_qubit_steps
-from qattn.circuits.tree import Floats
 
 
 def ry_angles(rotations: Floats) -> Floats:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import cossin, schur
 
-from qattn.circuits.tree import Floats
+from qattn._util.arrays import Floats
 
 
 def plane_rotation(angles: Floats) -> Floats:

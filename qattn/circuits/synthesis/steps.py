@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from qiskit.circuit import QuantumCircuit
+from qiskit.circuit.parameterexpression import ParameterValueType
 
+from qattn._util.arrays import Array, Floats
 from qattn.circuits.multiplexer import gray_code, walsh_hadamard
-from qattn.circuits.tree import Floats, tree_angles
+from qattn.circuits.tree import tree_angles
 
 #: Angles and matrix entries below this are round-off.
 NEGLIGIBLE = 1e-14
@@ -21,7 +22,7 @@ class Step(NamedTuple):
 
     name: str
     qubits: tuple[int, ...]
-    angle: Any = None
+    angle: ParameterValueType | None = None
 
 
 def append_steps(circuit: QuantumCircuit, steps: Iterable[Step]) -> QuantumCircuit:
@@ -57,7 +58,7 @@ def snapped(values: Floats) -> Floats:
     return np.where(np.abs(values - values.round()) < 10 * NEGLIGIBLE, values.round(), values)
 
 
-def euler(matrix: NDArray[Any], qubit: int) -> list[Step]:
+def euler(matrix: Array, qubit: int) -> list[Step]:
     """A 2 × 2 unitary of determinant 1 as three rotations."""
     cos, sin = matrix[:, 0]
     return [

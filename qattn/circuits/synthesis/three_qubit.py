@@ -18,10 +18,10 @@ import numpy as np
 from qiskit.quantum_info import Pauli
 from scipy.linalg import block_diag, cossin
 
+from qattn._util.arrays import Floats
 from qattn.circuits.synthesis.magic import ENTER, LEAVE, MAGIC
 from qattn.circuits.synthesis.planes import plane_rotation
 from qattn.circuits.synthesis.steps import NEGLIGIBLE, Step, inverse
-from qattn.circuits.tree import Floats
 
 _FRAME = np.kron(np.eye(2), MAGIC)
 _LABELS = ("-iXIY", "-iXIZ", "-iXIX", "-iYII", "III", "-iZYI", "-iZXI", "-iZZI")

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 from scipy.linalg import cossin, schur
 
+from qattn._util.arrays import Array
 from qattn.circuits.synthesis.steps import Step, euler, multiplexed
 
 
-def unitary_steps(matrix: NDArray[Any]) -> tuple[list[Step], float]:
+def unitary_steps(matrix: Array) -> tuple[list[Step], float]:
     """Steps and a phase with ``matrix = exp(i phase) steps``: ``3 (4^b - 2^(b+1)) / 4`` CX on b qubits."""
     half = len(matrix) // 2
     top = half.bit_length() - 1
@@ -23,7 +21,7 @@ def unitary_steps(matrix: NDArray[Any]) -> tuple[list[Step], float]:
     return [*before, *multiplexed("ry", 2 * theta, top, range(top)), *after], early + late
 
 
-def unitary_pair_steps(low: NDArray[Any], high: NDArray[Any]) -> tuple[list[Step], float]:
+def unitary_pair_steps(low: Array, high: Array) -> tuple[list[Step], float]:
     """As :func:`unitary_steps` for ``block_diag(low, high)``."""
     top = len(low).bit_length() - 1
     form, basis = schur(low @ high.conj().T, output="complex")

@@ -6,11 +6,14 @@ import io
 import warnings
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from typing import Any
+from typing import TYPE_CHECKING
 
 from qattn.cli.readers.choice import choose
 from qattn.cli.readers.model import MAX_CELLS, Cell, Request, Row, check_cells, quote
 from qattn.cli.readers.numbers import Kind, kind_of
+
+if TYPE_CHECKING:
+    from openpyxl.worksheet.worksheet import Worksheet
 
 _EXCEL_ROWS = 2**20
 
@@ -25,7 +28,7 @@ def _parsing() -> Iterator[None]:
         raise ValueError(f"the workbook is damaged ({quote(str(error))}); save it again as .xlsx") from None
 
 
-def _grid(sheet: Any) -> list[tuple[Any, ...]]:
+def _grid(sheet: Worksheet) -> list[tuple[object, ...]]:
     """The values of a sheet. The size that a sheet declares can be wrong, so it is not used."""
     grid, cells = [], 0
     with _parsing():
@@ -40,13 +43,13 @@ def _grid(sheet: Any) -> list[tuple[Any, ...]]:
     return grid
 
 
-def _cell(value: Any) -> Cell:
+def _cell(value: object) -> Cell:
     if isinstance(value, bool | int | float):
         return value
     return "" if value is None else str(value).strip().removesuffix(" 00:00:00")
 
 
-def _has_numbers(sheet: Any) -> bool:
+def _has_numbers(sheet: Worksheet) -> bool:
     """Whether a sheet could be the table, which an empty, hidden or read-me sheet cannot."""
     cells = (_cell(value) for row in _grid(sheet) for value in row)
     return sheet.sheet_state == "visible" and any(
@@ -55,7 +58,7 @@ def _has_numbers(sheet: Any) -> bool:
     )
 
 
-def _is_formula(written: Any, cached: Any) -> bool:
+def _is_formula(written: object, cached: object) -> bool:
     return written is not None and written != cached and written == written
 
 

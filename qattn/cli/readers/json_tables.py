@@ -4,20 +4,24 @@ from __future__ import annotations
 
 import json
 import re
-from typing import Any
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 
 from qattn.cli.readers.choice import choose
 from qattn.cli.readers.layout import find_table
-from qattn.cli.readers.model import Cell, Request, Row, Table, check_cells, quote
+from qattn.cli.readers.model import Cell, FileTable, Request, Row, check_cells, quote
 from qattn.cli.readers.numbers import Kind, kind_of, value_of
 
 _LABELS, _FEATURES = ("labels", "index", "tokens"), ("features", "columns")
 
 
-class _Object(tuple[tuple[str, Any], ...]):
+class _Object(tuple[tuple[str, "Json"], ...]):
     """A JSON object as its pairs. A dict would drop a token that occurs twice."""
+
+
+Json: TypeAlias = "Cell | list[Json] | _Object | None"
 
 
 def looks_like_json(text: str) -> bool:
@@ -27,7 +31,7 @@ def looks_like_json(text: str) -> bool:
     )
 
 
-def _parse(text: str) -> Any:
+def _parse(text: str) -> Json:
     check_cells(text.count(","))
     decoder = json.JSONDecoder(object_pairs_hook=_Object)
     blank, documents, position = re.compile(r"\s*"), [], 0
@@ -42,13 +46,13 @@ def _parse(text: str) -> Any:
     return documents[0] if len(documents) == 1 else documents
 
 
-def _cell(value: Any, place: str) -> Cell:
+def _cell(value: Json, place: str) -> Cell:
     if isinstance(value, list | _Object):
         raise ValueError(f"{place} holds a list or an object where a number belongs")
     return "null" if value is None else value.strip() if isinstance(value, str) else value
 
 
-def _rows(lines: list[Any]) -> list[Row]:
+def _rows(lines: Sequence[Json]) -> list[Row]:
     rows = []
     for i, line in enumerate(lines, 1):
         if not isinstance(line, list) or not line:
@@ -66,15 +70,22 @@ def _plain(rows: list[Row], request: Request) -> np.ndarray:
         if len(row.cells) != len(rows[0].cells):
             raise ValueError(f"{row.place} has {len(row.cells)} values, but row 1 has {len(rows[0].cells)}")
         for j, cell in enumerate(row.cells, 1):
-            number = kind_of(cell, imaginary=imaginary) in (Kind.NUMBER, Kind.BOOLEAN) and "," not in str(
-                cell
-            )
+            number = kind_of(cell, imaginary=imaginary) in (
+                Kind.NUMBER,
+                Kind.BOOLEAN,
+            ) and "," not in str(cell)
             if not number or not np.isfinite(value_of(cell, ".")):
                 raise ValueError(f"{row.place}, column {j}: {quote(cell)} is not a finite number")
     return np.array([[value_of(cell, ".") for cell in row.cells] for row in rows])
 
 
-def _aligned(objects: list[_Object]) -> tuple[list[str], list[list[Any]]]:
+def _all_objects(lines: Sequence[Json]) -> list[_Object] | None:
+    """The lines, if every one is an object."""
+    objects = [line for line in lines if isinstance(line, _Object)]
+    return objects if len(objects) == len(lines) else None
+
+
+def _aligned(objects: list[_Object]) -> tuple[list[str], list[list[Json]]]:
     """The keys that some objects share, and each one's values in that order."""
     keys = [key for key, _ in objects[0]]
     lines = []
@@ -86,26 +97,27 @@ def _aligned(objects: list[_Object]) -> tuple[list[str], list[list[Any]]]:
     return keys, lines
 
 
-def _records(objects: list[_Object], request: Request) -> Table:
+def _records(objects: list[_Object], request: Request) -> FileTable:
     keys, lines = _aligned(objects)
     vectors = [j for j, value in enumerate(lines[0]) if isinstance(value, list)]
     names = [j for j, value in enumerate(lines[0]) if isinstance(value, str)]
     if len(vectors) == 1:
         labels = tuple(str(line[names[0]]) for line in lines) if names else None
-        return Table(_plain(_rows([line[vectors[0]] for line in lines]), request), labels)
+        return FileTable(_plain(_rows([line[vectors[0]] for line in lines]), request), labels)
     # Keys are names even where they are digits, so they get a prefix until the table has been found.
     header = Row("the keys", [f"key_{key}" if kind_of(key) is not Kind.WORD else key for key in keys])
     original = dict(zip(header.cells, keys, strict=True))
     table = find_table([header, *_rows(lines)], None, request)
     features = table.features and tuple(original.get(name, name) for name in table.features)
-    return Table(table.values, table.labels, features)
+    return FileTable(table.values, table.labels, features)
 
 
-def _keyed(pairs: _Object, request: Request) -> Table:
+def _keyed(pairs: _Object, request: Request) -> FileTable:
     """An object whose keys name either the rows or the columns."""
-    outer, inner, lines = tuple(key for key, _ in pairs), None, [value for _, value in pairs]
-    if all(isinstance(line, _Object) for line in lines):
-        keys, lines = _aligned(lines)
+    outer, inner = tuple(key for key, _ in pairs), None
+    lines: Sequence[Json] = [value for _, value in pairs]
+    if objects := _all_objects(lines):
+        keys, lines = _aligned(objects)
         inner = tuple(keys)
     rows = _rows(lines)
     words = [i for i, row in enumerate(rows) if all(kind_of(cell) is Kind.WORD for cell in row.cells)]
@@ -113,9 +125,9 @@ def _keyed(pairs: _Object, request: Request) -> Table:
         labels = tuple(map(str, rows.pop(words[0]).cells))
         if len(labels) != len(rows[0].cells):
             raise ValueError(f"there are {len(labels)} labels for {len(rows[0].cells)} rows")
-        return Table(_plain(rows, request).T, labels, outer[: words[0]] + outer[words[0] + 1 :])
+        return FileTable(_plain(rows, request).T, labels, outer[: words[0]] + outer[words[0] + 1 :])
     values = _plain(rows, request)
-    readings = {"rows": Table(values, outer, inner), "columns": Table(values.T, inner, outer)}
+    readings = {"rows": FileTable(values, outer, inner), "columns": FileTable(values.T, inner, outer)}
     if request.hints.json_keys:
         return readings[request.hints.json_keys]
 
@@ -135,11 +147,11 @@ def _keyed(pairs: _Object, request: Request) -> Table:
     return readings[fitting[0]]
 
 
-def _is_matrix(value: Any) -> bool:
+def _is_matrix(value: Json) -> bool:
     return isinstance(value, list) and bool(value) and isinstance(value[0], list | _Object)
 
 
-def _names(fields: dict[str, Any], keys: tuple[str, ...], count: int) -> tuple[str, ...] | None:
+def _names(fields: dict[str, Json], keys: tuple[str, ...], count: int) -> tuple[str, ...] | None:
     for key in keys:
         if isinstance(names := fields.get(key), list) and not _is_matrix(names):
             if len(names) != count:
@@ -148,35 +160,36 @@ def _names(fields: dict[str, Any], keys: tuple[str, ...], count: int) -> tuple[s
     return None
 
 
-def _table(document: Any, request: Request) -> Table:
+def _table(document: Json, request: Request) -> FileTable:
     if isinstance(document, _Object) and document:
         if any(isinstance(value, list | _Object) for _, value in document):
             return _keyed(document, request)
         document = [document]
     if not isinstance(document, list) or not document:
         raise ValueError(f"the JSON holds {quote(document)}, not a list of rows")
-    if all(isinstance(line, _Object) for line in document):
-        return _records(document, request)
+    if objects := _all_objects(document):
+        return _records(objects, request)
     rows = _rows(document if _is_matrix(document) else [document])
     worded = any(isinstance(cell, str) for row in rows for cell in row.cells)
     if worded or (request.role == "x" and (request.hints.header or request.hints.label_column)):
         return find_table(rows, None, request)
-    return Table(_plain(rows, request))
+    return FileTable(_plain(rows, request))
 
 
-def json_table(text: str, part: str | None, request: Request) -> Table:
+def json_table(text: str, part: str | None, request: Request) -> FileTable:
     """The table in a JSON text."""
     document = _parse(text)
-    fields = dict(document) if isinstance(document, _Object) else {}
+    pairs = document if isinstance(document, _Object) else _Object()
+    fields = dict(pairs)
     matrices = [key for key, value in fields.items() if _is_matrix(value)]
     if part is None and not matrices:
         return _table(document, request)
     key = choose(matrices if part is None else list(fields), part, "key", request)
-    if [name for name, _ in document].count(key) > 1:
+    if [name for name, _ in pairs].count(key) > 1:
         raise ValueError(f"the key {quote(key)} occurs more than once; keep one")
     table = _table(fields[key], request)
     if request.role != "x":
         return table
     rows, columns = table.values.shape
     labels = table.labels or _names(fields, _LABELS, rows)
-    return Table(table.values, labels, table.features or _names(fields, _FEATURES, columns))
+    return FileTable(table.values, labels, table.features or _names(fields, _FEATURES, columns))

@@ -14,7 +14,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from qattn.cli.readers.header_detection import check_last_column, is_header, is_index
-from qattn.cli.readers.model import Cell, Request, Row, Table, check_cells, quote
+from qattn.cli.readers.model import Cell, FileTable, Request, Row, check_cells, quote
 from qattn.cli.readers.numbers import Kind, decimal_mark, integer, kind_of, value_of
 
 _TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|gesamt|all", re.IGNORECASE)
@@ -127,7 +127,7 @@ def _complain(row: Row, j: int, header: Row | None, first: bool, request: Reques
     return ValueError(f"{row.place}, {column}: {fault}; {', or '.join(cures)}")
 
 
-def _totals(table: Table, places: list[str], request: Request) -> Table:
+def _totals(table: FileTable, places: list[str], request: Request) -> FileTable:
     """Without a last row or column that is called a total and is one."""
     values, labels, features = table.values, table.labels, table.features
     if request.role == "mask":
@@ -144,10 +144,10 @@ def _totals(table: Table, places: list[str], request: Request) -> Table:
     if features and total(features, values.T):
         request.notes.append(f"column {quote(features[-1])} was skipped, since it holds each row's total")
         values, features = values[:, :-1], features[:-1]
-    return Table(values, labels, features)
+    return FileTable(values, labels, features)
 
 
-def find_table(rows: Sequence[Row], delimiter: str | None, request: Request) -> Table:
+def find_table(rows: Sequence[Row], delimiter: str | None, request: Request) -> FileTable:
     """The matrix in ``rows``. ``delimiter`` is None for a file whose cells need no splitting."""
     rows = _trim(rows)
     if not rows:
@@ -184,7 +184,7 @@ def find_table(rows: Sequence[Row], delimiter: str | None, request: Request) -> 
 
 def _matrix(
     rows: list[Row], kinds: list[list[Kind]], header: Row | None, delimiter: str | None, request: Request
-) -> Table:
+) -> FileTable:
     width, chosen = len(rows[0].cells), request.hints.label_column
     words = _text_columns(rows, kinds, width)
     if chosen not in (None, "none"):
@@ -214,4 +214,4 @@ def _matrix(
         raise _complain(rows[i], columns[j], header, i == 0, request)
     labels = tuple(_text(row.cells[aside[0]]) for row in rows) if aside else None
     features = tuple(_text(header.cells[j]) for j in columns) if header else None
-    return _totals(Table(values, labels, features), [row.place for row in rows], request)
+    return _totals(FileTable(values, labels, features), [row.place for row in rows], request)

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
-from numpy.typing import NDArray
+from qattn._util.arrays import Array
 
 #: The most cells that a text, JSON or Excel table may have. Arrays in NumPy files are limited by bytes alone.
 MAX_CELLS = 2**22
@@ -63,10 +63,10 @@ class Request:
 
 
 @dataclass(frozen=True)
-class Table:
+class FileTable:
     """A matrix from a file, with the names of its rows and columns where the file has them."""
 
-    values: NDArray[Any]
+    values: Array
     labels: tuple[str, ...] | None = None
     features: tuple[str, ...] | None = None
     notes: tuple[str, ...] = ()

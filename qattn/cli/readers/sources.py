@@ -16,7 +16,7 @@ from qattn.cli.readers.choice import choose
 from qattn.cli.readers.excel import excel_rows
 from qattn.cli.readers.json_tables import json_table, looks_like_json
 from qattn.cli.readers.layout import find_table
-from qattn.cli.readers.model import Request, Table, quote
+from qattn.cli.readers.model import FileTable, Request, quote
 from qattn.cli.readers.text import decode, text_rows
 
 _FOREIGN = {
@@ -55,7 +55,7 @@ def _array(array: np.ndarray, request: Request) -> np.ndarray:
     return np.atleast_2d(array)
 
 
-def _archive(data: bytes, part: str | None, request: Request) -> Table:
+def _archive(data: bytes, part: str | None, request: Request) -> FileTable:
     storage.check_zip(data, "the file")
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         members = archive.namelist()
@@ -75,10 +75,10 @@ def _archive(data: bytes, part: str | None, request: Request) -> Table:
             if arrays[name].shape != (count,):
                 raise ValueError(f"{quote(name)} has shape {arrays[name].shape}, but needs {count} names")
             found[name] = tuple(map(str, arrays[name].tolist()))
-    return Table(values, found.get("labels"), found.get("features"))
+    return FileTable(values, found.get("labels"), found.get("features"))
 
 
-def parse_table(data: bytes, request: Request, part: str | None = None) -> Table:
+def parse_table(data: bytes, request: Request, part: str | None = None) -> FileTable:
     """The table in the bytes of a file."""
     for magic, form in _FOREIGN.items():
         if data.startswith(magic):
@@ -86,7 +86,7 @@ def parse_table(data: bytes, request: Request, part: str | None = None) -> Table
     if data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         table = _archive(data, part, request)
     elif data.startswith(b"\x93NUMPY"):
-        table = Table(_array(storage.read_npy(data, "the file"), request))
+        table = FileTable(_array(storage.read_npy(data, "the file"), request))
     else:
         text = decode(data, request)
         if re.match(r"\s*\[\[ *[-\w.+]+ +[-\w.]", text) and "," not in text:
@@ -109,7 +109,7 @@ def parse_table(data: bytes, request: Request, part: str | None = None) -> Table
     return replace(table, notes=tuple(request.notes))
 
 
-def read_table(source: str, request: Request) -> Table:
+def read_table(source: str, request: Request) -> FileTable:
     """The table in ``FILE``, in ``FILE:NAME``, or on standard input for ``-``."""
     path, part = source_path(source)
     name = "standard input" if source == "-" else source

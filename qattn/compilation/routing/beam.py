@@ -4,40 +4,41 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-Ints = NDArray[np.int64]
+from qattn._util.arrays import Flags, Integers
+
 #: A CX as its control and target wires. A wire paired with itself takes a fresh variable.
 Move = tuple[int, int]
 _GOAL_MET = -1
 
 
 @dataclass
-class Batch:
-    """Arrays that share their first axis."""
+class States:
+    """States of a search, as arrays that share their first axis."""
 
     def __len__(self) -> int:
         return len(getattr(self, fields(self)[0].name))
 
-    def __getitem__(self, chosen: NDArray[Any]) -> Self:
+    def __getitem__(self, chosen: Integers | Flags) -> Self:
         return type(self)(*(array[chosen] for array in vars(self).values()))
 
     @classmethod
-    def join(cls, batches: Sequence[Self]) -> Self:
-        """The batches one after another."""
-        return cls(*map(np.concatenate, zip(*(vars(batch).values() for batch in batches), strict=True)))
+    def join(cls, groups: Sequence[Self]) -> Self:
+        """The groups one after another."""
+        return cls(*map(np.concatenate, zip(*(vars(group).values() for group in groups), strict=True)))
 
 
 @dataclass
-class Pool(Batch):
+class Pool(States):
     """States between two goals: what each wire holds, the CX gates so far, and a place in the trail."""
 
-    rows: Ints
-    cost: Ints
-    node: Ints
+    rows: Integers
+    cost: Integers
+    node: Integers
 
 
 class Trail:
@@ -47,7 +48,7 @@ class Trail:
         self._parts: list[NDArray[np.int32]] = []
         self._size = 0
 
-    def add(self, parents: Ints, control: Ints | int, target: Ints | int) -> Ints:
+    def add(self, parents: Integers, control: Integers | int, target: Integers | int) -> Integers:
         """New nodes, one move after their parents."""
         part = np.empty((3, len(parents)), dtype=np.int32)
         part[0], part[1], part[2] = parents, control, target
@@ -55,7 +56,7 @@ class Trail:
         self._size += len(parents)
         return np.arange(self._size - len(parents), self._size)
 
-    def close(self, parents: Ints) -> Ints:
+    def close(self, parents: Integers) -> Integers:
         """New nodes that mark the end of a goal."""
         return self.add(parents, _GOAL_MET, _GOAL_MET)
 
@@ -72,13 +73,13 @@ class Trail:
         return [moves[::-1] for moves in reversed(backwards)]
 
 
-def scramble(values: Ints) -> Ints:
+def scramble(values: Integers) -> Integers:
     """A fixed hash of each integer. Products wrap round."""
     mixed = (values + 1) * 0x2545F4914F6CDD1D
     return (mixed ^ mixed >> 29) * 0x5851F42D4C957F2D
 
 
-def best_distinct(score: Ints, digest: Ints, count: int) -> Ints:
+def best_distinct(score: Integers, digest: Integers, count: int) -> Integers:
     """The places of the lowest scores, once for each digest. Digests break ties, alike on any machine."""
     keys = score << 40 | scramble(digest) >> 24 & (1 << 40) - 1
     near = np.arange(len(keys))

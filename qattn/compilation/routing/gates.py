@@ -7,13 +7,13 @@ from collections.abc import Iterator, Sequence
 
 from qiskit.circuit.library import CXGate, RZGate, SXdgGate, SXGate
 
-from qattn.compilation.circuit_analysis import Step
+from qattn.compilation.circuit_analysis import FlatInstruction
 from qattn.compilation.routing.beam import Move
-from qattn.compilation.routing.plan import Goal
+from qattn.compilation.routing.goals import Goal
 from qattn.compilation.routing.search import Network
 
 
-def network_steps(goals: Sequence[Goal], network: Network) -> list[Step]:
+def network_steps(goals: Sequence[Goal], network: Network) -> list[FlatInstruction]:
     """The instructions on the wires. They are found last to first, since only the last rows are certain."""
     rows, backwards = list(network.rows), []
     for goal, moves in zip(reversed(goals), reversed(network.moves), strict=True):
@@ -24,7 +24,7 @@ def network_steps(goals: Sequence[Goal], network: Network) -> list[Step]:
     return backwards[::-1]
 
 
-def _undo(goal: Goal, moves: Sequence[Move], rows: list[int]) -> Iterator[Step]:
+def _undo(goal: Goal, moves: Sequence[Move], rows: list[int]) -> Iterator[FlatInstruction]:
     """The gates of one goal, last to first. ``rows`` is taken back to the goal's start."""
     birth = next((index for index, (control, target) in enumerate(moves) if control == target), -1)
     later = moves[birth + 1 :]
@@ -35,26 +35,26 @@ def _undo(goal: Goal, moves: Sequence[Move], rows: list[int]) -> Iterator[Step]:
         due[goal.target][0] -= math.pi / 2
         due[start][0] += math.pi / 2
 
-    def rotations(wire: int) -> Iterator[Step]:
-        return (Step(RZGate(angle), (wire,), ()) for angle in due.pop(rows[wire], ()))
+    def rotations(wire: int) -> Iterator[FlatInstruction]:
+        return (FlatInstruction(RZGate(angle), (wire,), ()) for angle in due.pop(rows[wire], ()))
 
     def holder() -> int:
         return next(wire for wire, row in enumerate(rows) if row & goal.target)
 
     # Between SX and its inverse, Ry is Rz and CX is still CX.
     if goal.angles:
-        yield Step(SXdgGate(), (holder(),), ())
+        yield FlatInstruction(SXdgGate(), (holder(),), ())
     for control, target in reversed(later):
         yield from rotations(target)
-        yield Step(CXGate(), (control, target), ())
+        yield FlatInstruction(CXGate(), (control, target), ())
         rows[target] ^= rows[control]
     if goal.angles:
         yield from rotations(holder())
-        yield Step(SXGate(), (holder(),), ())
+        yield FlatInstruction(SXGate(), (holder(),), ())
     if goal.fresh:
         rows[moves[birth][0]] = 0
         for control, target in reversed(moves[:birth]):
-            yield Step(CXGate(), (control, target), ())
+            yield FlatInstruction(CXGate(), (control, target), ())
             rows[target] ^= rows[control]
 
 

@@ -7,10 +7,10 @@ from collections.abc import Callable, Iterator, Sequence
 from qiskit.circuit import QuantumCircuit
 from qiskit.transpiler import Target, generate_preset_pass_manager
 
-from qattn.compilation.circuit_analysis import Step
+from qattn.compilation.circuit_analysis import FlatInstruction
 from qattn.compilation.routing.gates import network_steps
+from qattn.compilation.routing.goals import Goal, goal_lists, width
 from qattn.compilation.routing.patch import Neighbours, Patch, outermost, roomiest, without
-from qattn.compilation.routing.plan import Goal, plans, width
 from qattn.compilation.routing.scores import STYLES
 from qattn.compilation.routing.search import Network, search
 
@@ -36,7 +36,7 @@ def parity_networks(template: QuantumCircuit, target: Target, exact: bool) -> It
     control flow, barriers, delays or matrices on several qubits, or is too large to search.
     """
     coupling = target.build_coupling_map()
-    parts = plans(template) if coupling is not None and "measure" in template.count_ops() else None
+    parts = goal_lists(template) if coupling is not None and "measure" in template.count_ops() else None
     if not parts or not any(goal.controls for goals in parts for goal in goals):
         return
     if any(width(goals) > MAX_WIRES or _length(goals) > MAX_STEPS for goals in parts):
@@ -99,8 +99,8 @@ def _patches(
     return patches
 
 
-def _route(parts: Sequence[Sequence[Goal]], patches: Sequence[Patch]) -> list[Step] | None:
-    steps: list[Step] = []
+def _route(parts: Sequence[Sequence[Goal]], patches: Sequence[Patch]) -> list[FlatInstruction] | None:
+    steps: list[FlatInstruction] = []
     for goals, patch in zip(parts, patches, strict=True):
         if (network := _shortest(goals, patch)) is None:
             return None

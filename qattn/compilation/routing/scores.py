@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qattn.compilation.routing.beam import Ints
+from qattn._util.arrays import Integers
 
 #: The score of one CX gate, and of one rotation that is still due.
 GATE = 32
@@ -45,14 +45,14 @@ STYLES = (
 )
 
 
-def forgiven(score: Ints, shape: Ints, lenience: int) -> Ints:
+def forgiven(score: Integers, shape: Integers, lenience: int) -> Integers:
     """The scores, each less some eighths of the best one that has the same label in ``shape``."""
     best = np.full(shape.max(initial=0) + 1, score.max(initial=0))
     np.minimum.at(best, shape, score)
     return score - (best * lenience // 8)[shape]
 
 
-def sources(rows: Ints, variables: int) -> Ints:
+def sources(rows: Integers, variables: int) -> Integers:
     """For each state and each variable in use, the wires whose rows add up to it: the inverse matrix."""
     index = np.arange(len(rows))
     table = rows | 1 << variables + np.arange(rows.shape[1])

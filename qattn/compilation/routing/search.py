@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qattn.compilation.routing.beam import Ints, Move, Pool, Trail
+from qattn._util.arrays import Integers
+from qattn.compilation.routing.beam import Move, Pool, Trail
+from qattn.compilation.routing.goals import Goal, slacks, union, width
 from qattn.compilation.routing.patch import Patch
-from qattn.compilation.routing.plan import Goal, slacks, union, width
 from qattn.compilation.routing.scores import Style
 from qattn.compilation.routing.walk import Walk
 
@@ -53,7 +54,7 @@ def search(goals: Sequence[Goal], patch: Patch, styles: Sequence[Style], states:
     return Network(trail.moves(int(reached.node[best])), reached.rows[best].tolist())
 
 
-def _essence(rows: Ints, goals: Sequence[Goal], slack: dict[int, int]) -> Ints:
+def _essence(rows: Integers, goals: Sequence[Goal], slack: dict[int, int]) -> Integers:
     """Each row without what is free: the slack of its newest variable, or all if none of it is read again."""
     essence, goal = rows.copy(), goals[0]
     for variable, free in slack.items():
@@ -65,7 +66,7 @@ def _essence(rows: Ints, goals: Sequence[Goal], slack: dict[int, int]) -> Ints:
     return np.where(rows & needed, essence, 0)
 
 
-def _take_up(rows: Ints, slack: dict[int, int]) -> None:
+def _take_up(rows: Integers, slack: dict[int, int]) -> None:
     """Rename each variable, where its slack allows, as what one wire holds."""
     for variable, free in slack.items():
         fits = rows & ~free == variable

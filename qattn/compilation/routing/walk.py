@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from qattn.compilation.routing.beam import Batch, Ints, Pool, Trail, best_distinct, scramble
+from qattn._util.arrays import Integers
+from qattn.compilation.routing.beam import Pool, States, Trail, best_distinct, scramble
+from qattn.compilation.routing.goals import Goal, bits, places
 from qattn.compilation.routing.patch import Patch
-from qattn.compilation.routing.plan import Goal, bits, places
 from qattn.compilation.routing.scores import GATE, Style, forgiven, sources
 
 #: After this many gates without progress only the leading states go on, and after this many none do.
@@ -19,7 +20,7 @@ _PATIENCE = 3
 
 
 @dataclass
-class _Beam(Batch):
+class _Beam(States):
     """States on the way to a goal.
 
     Attributes:
@@ -33,14 +34,14 @@ class _Beam(Batch):
         node: The place in the trail.
     """
 
-    rows: Ints
-    columns: Ints
-    busy: Ints
+    rows: Integers
+    columns: Integers
+    busy: Integers
     due: NDArray[np.int8]
-    left: Ints
-    work: Ints
-    digest: Ints
-    node: Ints
+    left: Integers
+    work: Integers
+    digest: Integers
+    node: Integers
 
 
 class Walk:
@@ -56,7 +57,7 @@ class Walk:
     """
 
     def __init__(
-        self, goal: Goal, patch: Patch, essence: Ints, ahead: int, style: Style, trail: Trail
+        self, goal: Goal, patch: Patch, essence: Integers, ahead: int, style: Style, trail: Trail
     ) -> None:
         self._goal, self._patch, self._essence, self._trail = goal, patch, essence, trail
         self._style = style
@@ -97,21 +98,21 @@ class Walk:
                 beam = _Beam.join([beam, self._enter(pool[pool.cost == cost], width)])
         return found
 
-    def select(self, pool: Pool, width: int) -> Ints:
+    def select(self, pool: Pool, width: int) -> Integers:
         """The places of the most promising among states that have met the goal."""
         score = GATE * pool.cost + self._disorder(self._columns(pool.rows))
         score = forgiven(score, self._shapes(pool.rows), self._style.lenience)
         return best_distinct(score, scramble(pool.rows) @ self._salts, width)
 
-    def _shapes(self, rows: Ints) -> Ints:
+    def _shapes(self, rows: Integers) -> Integers:
         """A label for each state that tells which wires it uses."""
         return np.unique((rows != 0) @ self._wires, return_inverse=True)[1]
 
-    def _columns(self, rows: Ints) -> Ints:
+    def _columns(self, rows: Integers) -> Integers:
         essence = self._essence[rows]
         return np.stack([(essence >> place & 1) @ self._wires for place in self._places], axis=1)
 
-    def _disorder(self, columns: Ints) -> Ints:
+    def _disorder(self, columns: Integers) -> Integers:
         """What the arrangement of the variables is likely to cost later."""
         gather = self._patch.gather[columns].astype(np.int64)
         score = self._style.mixed * gather.sum(axis=1)
@@ -124,10 +125,10 @@ class Walk:
             score += self._style.ahead * self._patch.gaps[together].astype(np.int64)
         return score
 
-    def _score(self, work: Ints, columns: Ints, busy: Ints) -> Ints:
+    def _score(self, work: Integers, columns: Integers, busy: Integers) -> Integers:
         return work + self._disorder(columns) + GATE * self._patch.gaps[busy].astype(np.int64)
 
-    def _gain(self, due: NDArray[np.int8], state: Ints, slot: Ints) -> Ints:
+    def _gain(self, due: NDArray[np.int8], state: Integers, slot: Integers) -> Integers:
         """The worth of a rotation, which is greater where the parities around it are done already."""
         near = due[state[:, None], slot[:, None] ^ self._flips].sum(axis=1, dtype=np.int64)
         return GATE + self._style.rim * (len(self._flips) - 2 * near)
@@ -175,12 +176,12 @@ class Walk:
         left = beam.left[state] - hits[kept]
         return _Beam(rows, columns[kept], busy[kept], due, left, work[kept], digest[kept], node)
 
-    def _distance(self, beam: _Beam, state: Ints, control: Ints, target: Ints) -> Ints:
+    def _distance(self, beam: _Beam, state: Integers, control: Integers, target: Integers) -> Integers:
         """After each move, the gates to the nearest parity that is due, or else to the goal's end."""
         gather, goal = self._patch.gather, self._goal
         inverse = sources(beam.rows, len(self._places))
 
-        def after(sets: Ints) -> NDArray[np.int8]:
+        def after(sets: Integers) -> NDArray[np.int8]:
             sets = sets[state]
             return gather[sets ^ (sets >> target[:, None] & 1) << control[:, None]]
 
@@ -198,7 +199,7 @@ class Walk:
             beam.left[state], after(np.take_along_axis(sets, nearest[:, None], 1))[:, 0], distance
         )
 
-    def _met(self, beam: _Beam) -> Ints:
+    def _met(self, beam: _Beam) -> Integers:
         met = beam.left == 0
         if self._goal.alone:
             met &= np.count_nonzero(beam.rows & self._goal.target, axis=1) == 1

@@ -10,12 +10,12 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from operator import or_
-from typing import Any
 
 from qiskit.circuit import Gate, QuantumCircuit
+from qiskit.circuit.parameterexpression import ParameterValueType
 
 from qattn.circuits.multiplexer import MultiplexedRy
-from qattn.compilation.circuit_analysis import Step, components, mid_circuit_measurements, steps
+from qattn.compilation.circuit_analysis import FlatInstruction, components, mid_circuit_measurements, steps
 
 
 @dataclass
@@ -33,9 +33,9 @@ class Goal:
 
     target: int
     fresh: bool = False
-    angles: dict[int, list[Any]] = field(default_factory=dict)
+    angles: dict[int, list[ParameterValueType]] = field(default_factory=dict)
     alone: bool = False
-    operations: list[tuple[int, Step]] = field(default_factory=list)
+    operations: list[tuple[int, FlatInstruction]] = field(default_factory=list)
     final: int = 0
 
     @property
@@ -75,13 +75,13 @@ def width(goals: Sequence[Goal]) -> int:
     return sum(goal.fresh for goal in goals)
 
 
-def plans(template: QuantumCircuit) -> list[list[Goal]] | None:
+def goal_lists(template: QuantumCircuit) -> list[list[Goal]] | None:
     """The goals of each independent part of a template, or None if it holds more than gates and readings."""
     if any(item.is_control_flow() for item in template.data):
         return None
     middle = mid_circuit_measurements(template)
-    body: list[Step] = []
-    last: list[Step] = []
+    body: list[FlatInstruction] = []
+    last: list[FlatInstruction] = []
     for index, step in enumerate(steps(template)):
         (last if step.name == "measure" and index not in middle else body).extend(_unrolled(step))
     if not all(map(_is_basic, body)):
@@ -109,13 +109,13 @@ def slacks(goals: Sequence[Goal]) -> Iterator[dict[int, int]]:
         yield slack
 
 
-def _is_basic(step: Step) -> bool:
+def _is_basic(step: FlatInstruction) -> bool:
     if isinstance(step.operation, Gate):
         return isinstance(step.operation, MultiplexedRy) or step.name == "cx" or len(step.qubits) == 1
     return step.name in ("measure", "reset")
 
 
-def _unrolled(step: Step) -> Iterator[Step]:
+def _unrolled(step: FlatInstruction) -> Iterator[FlatInstruction]:
     """The step as basic ones, where it can be. Matrices are left alone, since Qiskit may round them."""
     if _is_basic(step) or step.name == "unitary" or getattr(step.operation, "definition", None) is None:
         yield step
@@ -124,10 +124,10 @@ def _unrolled(step: Step) -> Iterator[Step]:
         yield from _unrolled(inner)
 
 
-def _goals(body: Sequence[Step], last: Sequence[Step]) -> list[Goal]:
+def _goals(body: Sequence[FlatInstruction], last: Sequence[FlatInstruction]) -> list[Goal]:
     goals: list[Goal] = []
     variables: dict[int, int] = {}
-    waiting: dict[int, list[Step]] = {}
+    waiting: dict[int, list[FlatInstruction]] = {}
 
     def begin(qubit: int) -> Goal:
         fresh = qubit not in variables

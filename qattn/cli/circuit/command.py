@@ -10,14 +10,15 @@ from pathlib import Path
 import click
 
 from qattn._util.atomic import write_atomically
+from qattn._util.text import printable
 from qattn.cli.backends import columns
 from qattn.cli.output import check_writable
-from qattn.cli.terminal import printable, say
+from qattn.cli.terminal import say
 
 
 def _known(name: str) -> str:
     """The primitive that a name means. Hyphens may stand for underscores, and a unique start is enough."""
-    from qattn.cli.catalogue import PRIMITIVES
+    from qattn.cli.circuit.catalogue import PRIMITIVES
 
     wanted = name.lower().replace("-", "_")
     found = [wanted] if wanted in PRIMITIVES else [one for one in PRIMITIVES if one.startswith(wanted)]
@@ -74,8 +75,8 @@ def circuit(
         if qasm and suffix != ".qasm":
             raise click.UsageError(f"--qasm does not go with {output}; name a file that ends in .qasm")
 
-    from qattn.cli.catalogue import PRIMITIVES, Sample, build
-    from qattn.cli.gallery import decomposed, drawing, qasm_text, qpy_bytes, write_gallery
+    from qattn.cli.circuit.catalogue import PRIMITIVES, Example, build
+    from qattn.cli.circuit.gallery import decomposed, drawing, qasm_text, qpy_bytes, write_gallery
 
     if gallery is not None:
         say(f"Wrote {write_gallery(Path(gallery), n, d, seed)} files to {printable(gallery)}.")
@@ -84,7 +85,7 @@ def circuit(
         say(columns([("name", "what it is"), *((one, about) for one, (about, _) in PRIMITIVES.items())]))
         return
     name = _known(name)
-    built = build(name, Sample(n, d, seed, parameterized=parameterized))
+    built = build(name, Example(n, d, seed, parameterized=parameterized))
     if parameterized and not built.parameters:
         raise ValueError(f"{name} takes numbers alone and has no template; leave out --parameterized")
     built = decomposed(built) if decompose else built

@@ -12,7 +12,7 @@ from qiskit.circuit import Gate, QuantumCircuit
 
 from qattn._util.atomic import write_atomically
 from qattn.circuits import MultiplexedRy
-from qattn.cli.catalogue import PRIMITIVES, Sample, build
+from qattn.cli.circuit.catalogue import PRIMITIVES, Example, build
 
 _TITLE = "# The circuit gallery"
 _INTRODUCTION = """\
@@ -31,11 +31,8 @@ angle that its other qubits choose.
 
 def decomposed(circuit: QuantumCircuit) -> QuantumCircuit:
     """The circuit with our multiplexers and controlled sub-circuits opened into Qiskit's own gates."""
-    names = {step.name for step in circuit.data if not step.is_standard_gate()} - {
-        "measure",
-        "reset",
-        "if_else",
-    }
+    names = {step.name for step in circuit.data if not step.is_standard_gate()}
+    names -= {"measure", "reset", "if_else"}
     return circuit.decompose(sorted(names)) if names else circuit
 
 
@@ -94,7 +91,7 @@ def write_gallery(folder: Path, n: int, d: int, seed: int) -> int:
     ours = readme.is_file() and readme.read_bytes().startswith(_TITLE.encode())
     if not ours and folder.exists() and any(folder.iterdir()):
         raise ValueError(f"{folder} holds other files and is no gallery; name a new or empty folder")
-    built = {name: build(name, Sample(n, d, seed)) for name in PRIMITIVES}
+    built = {name: build(name, Example(n, d, seed)) for name in PRIMITIVES}
     # The index goes first, so that a folder left half written is still known as a gallery.
     files = {readme.name: index(built, n, d, seed)}
     for name, circuit in built.items():

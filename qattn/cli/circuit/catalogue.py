@@ -4,15 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 from qiskit.circuit import Parameter, ParameterVector, QuantumCircuit
+from qiskit.circuit.parameterexpression import ParameterValueType
 
 from qattn import circuits
+from qattn._util.arrays import Array
+from qattn.circuits import Angles, LoadAngles
+
+AnglesT = TypeVar("AnglesT", bound=Angles)
 
 
-class Sample:
+class Example:
     """Dense random data for ``n`` tokens of ``d`` features, as numbers or as Parameters in their place.
 
     Attributes:
@@ -32,172 +38,173 @@ class Sample:
         self.scores = self.q @ self.k.T
         self.theta = circuits.score_to_angle(self.scores - self.scores.max(axis=1, keepdims=True))
 
-    def free(self, name: str, numbers: Any) -> Any:
+    def free(self, name: str, numbers: ArrayLike) -> Array:
         """An array of angles, or a ``ParameterVector``'s elements in its shape."""
         if not self.parameterized:
-            return numbers
+            return np.asarray(numbers)
         vector = list(ParameterVector(name, np.size(numbers)))
         self.bindings.update(zip(vector, np.ravel(numbers).tolist(), strict=True))
         return np.array(vector, dtype=object).reshape(np.shape(numbers))
 
-    def angles(self, name: str, angles: circuits.Angles) -> Any:
+    def angles(self, name: str, angles: AnglesT) -> AnglesT:
         """Angles, or their template."""
         return angles.with_values(self.free(name, angles.values))
 
-    def load(self, name: str, angles_of: Callable[[Any], circuits.Angles], data: Any) -> Any:
+    def load(self, name: str, angles_of: Callable[[Array], AnglesT], data: Array) -> Array | AnglesT:
         """Data, or the template of its angles."""
         return self.angles(name, angles_of(data)) if self.parameterized else data
 
-    def eta(self) -> Any:
+    def eta(self) -> ParameterValueType:
         """The angle of the additive residual."""
         return self.free("eta", [np.pi / 2])[0]
 
-    def token(self) -> Any:
+    def token(self) -> Array | LoadAngles:
         """The first token."""
         return self.load("token", circuits.encoding_angles, self.x[0])
 
-    def tokens(self) -> Any:
+    def tokens(self) -> Array | LoadAngles:
         """All tokens."""
         return self.load("tokens", circuits.sequence_angles, self.x)
 
-    def pair(self) -> Any:
+    def pair(self) -> Array | LoadAngles:
         """The amplitudes of the first token and the last."""
         return self.load("pair", circuits.pair_angles, np.sqrt(self.x[[0, -1]]))
 
-    def columns(self) -> Any:
+    def columns(self) -> Array | LoadAngles:
         """The value matrix."""
         return self.load("w_v", circuits.value_angles, self.w_v)
 
-    def rows(self) -> Any:
+    def rows(self) -> Array | LoadAngles:
         """The reloaded angles of all rows."""
         return self.load("theta", circuits.attention_angles, self.theta)
 
-    def tests(self) -> Any:
+    def tests(self) -> LoadAngles:
         """The Hadamard tests of the first query."""
         return self.angles("tests", circuits.row_test_angles(self.q[0], self.k))
 
-    def stages(self, count: int) -> list[Any]:
+    def stages(self, count: int) -> list[LoadAngles]:
         """Equal stages for the first row."""
         stages = circuits.stage_angles(self.scores[0], [1 / count] * count)
         return [self.angles(f"stage{number}", stage) for number, stage in enumerate(stages)]
 
 
-def _superposed_test(s: Sample) -> QuantumCircuit:
-    queries, keys = circuits.superposed_angles(s.q, s.k)
-    return circuits.superposed_hadamard_test(s.angles("queries", queries), s.angles("keys", keys))
+def _superposed_test(e: Example) -> QuantumCircuit:
+    queries, keys = circuits.superposed_angles(e.q, e.k)
+    return circuits.superposed_hadamard_test(e.angles("queries", queries), e.angles("keys", keys))
 
 
-def _coherent_residual(s: Sample) -> QuantumCircuit:
-    branch = circuits.amplitude_encoding(s.load("branch", circuits.encoding_angles, s.x[-1]))
-    return circuits.coherent_residual(s.token(), branch, s.eta())
+def _coherent_residual(e: Example) -> QuantumCircuit:
+    branch = circuits.amplitude_encoding(e.load("branch", circuits.encoding_angles, e.x[-1]))
+    return circuits.coherent_residual(e.token(), branch, e.eta())
 
 
-def _amplified(s: Sample) -> QuantumCircuit:
-    step = circuits.postselect_register(s.n, s.stages(1), coherent=True)
-    return circuits.amplitude_amplification(
-        step, "flag", s.free("phases", circuits.fixed_point_phases(1 / s.n))
-    )
+def _amplified(e: Example) -> QuantumCircuit:
+    step = circuits.postselect_register(e.n, e.stages(1), coherent=True)
+    phases = e.free("phases", circuits.fixed_point_phases(1 / e.n))
+    return circuits.amplitude_amplification(step, "flag", phases.tolist())
 
 
-def _row(s: Sample) -> QuantumCircuit:
+def _qsvt(e: Example) -> QuantumCircuit:
+    phases = e.free("phases", circuits.qsvt_phases(1.0)[0])
+    return circuits.qsvt_register(e.n, e.tests(), phases.tolist())
+
+
+def _row(e: Example) -> QuantumCircuit:
     return circuits.row_circuit(
-        *(build(name, s) for name in ("softmax_register", "value_channel", "gated_residual"))
+        *(build(name, e) for name in ("softmax_register", "value_channel", "gated_residual"))
     )
 
 
 #: For each builder of ``qattn.circuits``, in the order of the paper: what it is, and an example of it.
-PRIMITIVES: dict[str, tuple[str, Callable[[Sample], QuantumCircuit]]] = {
-    "amplitude_encoding": ("One token as amplitudes", lambda s: circuits.amplitude_encoding(s.token())),
-    "sequence_encoding": ("All tokens under an index", lambda s: circuits.sequence_encoding(s.tokens())),
+PRIMITIVES: dict[str, tuple[str, Callable[[Example], QuantumCircuit]]] = {
+    "amplitude_encoding": ("One token as amplitudes", lambda e: circuits.amplitude_encoding(e.token())),
+    "sequence_encoding": ("All tokens under an index", lambda e: circuits.sequence_encoding(e.tokens())),
     "block_encoding": (
         "A matrix as the corner of a unitary",
-        lambda s: circuits.block_encoding(s.load("w", circuits.block_angles, s.w_q)),
+        lambda e: circuits.block_encoding(e.load("w", circuits.block_angles, e.w_q)),
     ),
     "ansatz_circuit": (
         "One layer of the rotation-CRY ansatz",
-        lambda s: circuits.ansatz_circuit(s.angles("w", s.ansatz_q)),
+        lambda e: circuits.ansatz_circuit(e.angles("w", e.ansatz_q)),
     ),
     "projection_circuit": (
         "A token through an ansatz, post-selected",
-        lambda s: circuits.projection_circuit(s.token(), s.angles("w", s.ansatz_q)),
+        lambda e: circuits.projection_circuit(e.token(), e.angles("w", e.ansatz_q)),
     ),
     "hadamard_test": (
         "The score of a query and a key",
-        lambda s: circuits.hadamard_test(s.load("pair", circuits.pair_angles, [s.q[0], s.k[-1]])),
+        lambda e: circuits.hadamard_test(e.load("pair", circuits.pair_angles, np.stack([e.q[0], e.k[-1]]))),
     ),
     "superposed_hadamard_test": ("The scores of all pairs at once", _superposed_test),
     "composed_hadamard_test": (
         "A score through two controlled encodings",
-        lambda s: circuits.composed_hadamard_test(
-            s.pair(), s.angles("w_q", s.ansatz_q), s.angles("w_k", s.ansatz_k)
+        lambda e: circuits.composed_hadamard_test(
+            e.pair(), e.angles("w_q", e.ansatz_q), e.angles("w_k", e.ansatz_k)
         ),
     ),
     "block_hadamard_test": (
         "A score through one block encoding",
-        lambda s: circuits.block_hadamard_test(s.pair(), s.w_q, s.w_k),
+        lambda e: circuits.block_hadamard_test(e.pair(), e.w_q, e.w_k),
     ),
-    "norm_circuit": ("The norm of a projected token", lambda s: circuits.norm_circuit(s.token(), s.w_q)),
+    "norm_circuit": ("The norm of a projected token", lambda e: circuits.norm_circuit(e.token(), e.w_q)),
     "swap_test": (
         "The squared score",
-        lambda s: circuits.swap_test(
-            s.load("q", circuits.state_angles, s.q[0]), s.load("k", circuits.state_angles, s.k[-1])
+        lambda e: circuits.swap_test(
+            e.load("q", circuits.state_angles, e.q[0]), e.load("k", circuits.state_angles, e.k[-1])
         ),
     ),
-    "attention_map": ("Every attention row under a query index", lambda s: circuits.attention_map(s.rows())),
+    "attention_map": ("Every attention row under a query index", lambda e: circuits.attention_map(e.rows())),
     "softmax_register": (
         "One attention row from scores",
-        lambda s: circuits.softmax_register(s.load("row", circuits.softmax_angles, s.scores[0])),
+        lambda e: circuits.softmax_register(e.load("row", circuits.softmax_angles, e.scores[0])),
     ),
     "cosine_softmax_register": (
         "One attention row from free angles",
-        lambda s: circuits.cosine_softmax_register(s.load("row", circuits.cosine_softmax_angles, s.theta[0])),
+        lambda e: circuits.cosine_softmax_register(e.load("row", circuits.cosine_softmax_angles, e.theta[0])),
     ),
     "postselect_register": (
         "One row by two post-selected stages",
-        lambda s: circuits.postselect_register(s.n, s.stages(2)),
+        lambda e: circuits.postselect_register(e.n, e.stages(2)),
     ),
     "superposed_postselect": (
         "All rows by one post-selected stage",
-        lambda s: circuits.superposed_postselect(
-            [s.load("stage", partial(circuits.flag_angles, superposed=True), s.theta)]
+        lambda e: circuits.superposed_postselect(
+            [e.load("stage", partial(circuits.flag_angles, superposed=True), e.theta)]
         ),
     ),
     "amplitude_amplification": ("A stage under fixed-point amplification", _amplified),
     "feedforward_register": (
         "One row by four tests and feed-forward",
-        lambda s: circuits.feedforward_register(s.n, s.tests(), circuits.feedforward_table(1.0, 4)[0]),
+        lambda e: circuits.feedforward_register(e.n, e.tests(), circuits.feedforward_table(1.0, 4)[0]),
     ),
-    "qsvt_register": (
-        "One row coherently, within 0.1%",
-        lambda s: circuits.qsvt_register(s.n, s.tests(), s.free("phases", circuits.qsvt_phases(1.0)[0])),
-    ),
-    "value_channel": ("The values, in two loads", lambda s: circuits.value_channel(s.tokens(), s.columns())),
+    "qsvt_register": ("One row coherently, within 0.1%", _qsvt),
+    "value_channel": ("The values, in two loads", lambda e: circuits.value_channel(e.tokens(), e.columns())),
     "learnable_value_channel": (
         "The same from free angles",
-        lambda s: circuits.learnable_value_channel(s.tokens(), s.free("w_v", circuits.value_tree(s.w_v))),
+        lambda e: circuits.learnable_value_channel(e.tokens(), e.free("w_v", circuits.value_tree(e.w_v))),
     ),
     "compiled_values": (
         "The values, multiplied out on the host",
-        lambda s: circuits.compiled_values(s.load("values", circuits.sequence_angles, s.x @ s.w_v.T)),
+        lambda e: circuits.compiled_values(e.load("values", circuits.sequence_angles, e.x @ e.w_v.T)),
     ),
     "feedforward_values": (
         "The values, by measuring and branching",
-        lambda s: circuits.feedforward_values(s.x, s.w_v),
+        lambda e: circuits.feedforward_values(e.x, e.w_v),
     ),
-    "gated_residual": ("The residual that is exact", lambda s: circuits.gated_residual(s.token(), s.eta())),
+    "gated_residual": ("The residual that is exact", lambda e: circuits.gated_residual(e.token(), e.eta())),
     "coherent_residual": ("The residual of amplitudes", _coherent_residual),
     "attention_cascade": (
         "The sublayer as one unitary",
-        lambda s: circuits.attention_cascade(s.rows(), s.tokens(), s.columns()),
+        lambda e: circuits.attention_cascade(e.rows(), e.tokens(), e.columns()),
     ),
     "row_circuit": ("One token's attention and output", _row),
     "whole_layer": (
         "All rows, on the paper's registers",
-        lambda s: circuits.whole_layer(s.rows(), s.tokens(), s.columns(), s.eta()),
+        lambda e: circuits.whole_layer(e.rows(), e.tokens(), e.columns(), e.eta()),
     ),
 }
 
 
-def build(name: str, sample: Sample) -> QuantumCircuit:
-    """The example of a primitive."""
-    return PRIMITIVES[name][1](sample)
+def build(name: str, example: Example) -> QuantumCircuit:
+    """A primitive, built from the example's data."""
+    return PRIMITIVES[name][1](example)
