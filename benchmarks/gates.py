@@ -16,7 +16,6 @@ import qattn
 from benchmarks import baseline
 from benchmarks.common import Tables, markdown, problem
 from benchmarks.pictures import save_figure
-from qattn.task import Task
 
 SIZES = (2, 4, 8, 16)
 OURS = {
@@ -122,8 +121,8 @@ def routed() -> str:
     for name, options in [("row", {}), ("row", {"values": "compiled"}), ("score", {})]:
         for d in SIZES[1:]:
             layer, x = problem(d, d)
-            rounds = Task.of(layer, x, backend=None, **options).preview()
-            template = next(one for part in rounds for one in part if one.name == name).template
+            rounds = qattn.plan(layer, x, **options).forecast()
+            template = next(one for part in rounds for one in part if one.name == name).circuit
             plain = [
                 transpile(template, device, optimization_level=2, seed_transpiler=seed).count_ops()["cz"]
                 for seed in range(9)
@@ -143,7 +142,7 @@ def packing() -> str:
     rows = []
     for projection in ("compiled", "block"):
         options = {"backend": "fake_kingston", "projection": projection, "shots": 1000}
-        alone = sum(executions(one, 1) for one in Task.of(layer, x, **options).preview()[0])
+        alone = sum(executions(one, 1) for one in qattn.plan(layer, x, **options).experiments)
         report = qattn.resources(layer, x, **options)
         packed = report.executions - report["row"].executions
         rows.append([projection, report["score"].copies, alone, packed, f"{alone / packed:.1f}"])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from pathlib import Path
 from unittest import mock
 
@@ -16,7 +17,9 @@ from benchmarks import baseline
 from benchmarks.common import Tables, distance, markdown, problem, rmse
 from benchmarks.pictures import save_figure
 from qattn.backends.simulators.local import LocalEngine
+from qattn.experiments.decoders import RowDecoder
 from qattn.experiments.experiment import Experiment
+from qattn.experiments.template import Template
 
 DEVICE = FakeKingston()
 SIZES = ((2, 2), (4, 4), (8, 4), (8, 8))
@@ -28,6 +31,16 @@ QATTN = {
 }
 
 
+@dataclass(frozen=True, eq=False)
+class Fixed(Template):
+    """A circuit without Parameters."""
+
+    given: QuantumCircuit
+
+    def circuit(self) -> QuantumCircuit:
+        return self.given
+
+
 def run_baseline(n: int, d: int, seed: int, shots: int) -> tuple[np.ndarray, ...]:
     """The baseline's circuits after a plain level-2 transpilation, under the noise that qattn's get."""
     manager = generate_preset_pass_manager(2, DEVICE, seed_transpiler=0)
@@ -35,7 +48,10 @@ def run_baseline(n: int, d: int, seed: int, shots: int) -> tuple[np.ndarray, ...
 
     def sample(circuits: list[QuantumCircuit], shots: int) -> list[np.ndarray]:
         work = [
-            Experiment("baseline", lambda _, c=c: c, np.zeros((1, 0)), np.array([shots])) for c in circuits
+            Experiment(
+                "baseline", Fixed(c), RowDecoder(0, np.zeros(1, int), np.ones(1)), 1, np.array([shots])
+            )
+            for c in circuits
         ]
         return [one.table("c")[0] / shots for one in engine.execute(work, seeds.spawn(1)[0])]
 

@@ -14,55 +14,59 @@ if TYPE_CHECKING:
     from qattn.api.dot_product import DotProductResult as DotProductResult
     from qattn.api.dot_product import scaled_dot_product_attention as scaled_dot_product_attention
     from qattn.api.parameter_shift import ParameterShift as ParameterShift
+    from qattn.api.planned import plan as plan
+    from qattn.api.planned import resources as resources
     from qattn.api.run import run as run
+    from qattn.api.run import submit as submit
     from qattn.backends.names import list_backends as list_backends
     from qattn.circuits.ansatz import Ansatz as Ansatz
     from qattn.jobs import DeviceError as DeviceError
     from qattn.jobs import Job as Job
-    from qattn.jobs import submit as submit
     from qattn.model.layer import Attention as Attention
     from qattn.model.layer import MultiHead as MultiHead
     from qattn.model.layer import Stack as Stack
-    from qattn.model.layer_files import load as load
+    from qattn.model.layer import load as load
     from qattn.model.routes import QSVT as QSVT
     from qattn.model.routes import AmplitudeEstimation as AmplitudeEstimation
     from qattn.model.routes import FeedForward as FeedForward
     from qattn.model.routes import PostSelect as PostSelect
+    from qattn.planning.plan import Plan as Plan
     from qattn.report import Report as Report
-    from qattn.report import resources as resources
     from qattn.results.result import Result as Result
 
 __version__ = "0.1.0"
 
 _HOMES = {
-    "AmplitudeEstimation": "routes",
+    "AmplitudeEstimation": "model.routes",
     "Ansatz": "circuits.ansatz",
-    "Attention": "layer",
+    "Attention": "model.layer",
     "DeviceError": "jobs",
-    "DotProductResult": "sdpa",
-    "FeedForward": "routes",
+    "DotProductResult": "api.dot_product",
+    "FeedForward": "model.routes",
     "Job": "jobs",
-    "MultiHead": "layer",
-    "ParameterShift": "gradients",
-    "PostSelect": "routes",
-    "QSVT": "routes",
+    "MultiHead": "model.layer",
+    "ParameterShift": "api.parameter_shift",
+    "Plan": "planning.plan",
+    "PostSelect": "model.routes",
+    "QSVT": "model.routes",
     "Report": "report",
-    "Result": "result",
-    "Stack": "layer",
-    "cosine_softmax": "cosine",
+    "Result": "results.result",
+    "Stack": "model.layer",
+    "cosine_softmax": "api.cosine",
     "list_backends": "backends.names",
-    "load": "layer_files",
-    "resources": "report",
-    "run": "runner",
-    "scaled_dot_product_attention": "sdpa",
-    "submit": "jobs",
+    "load": "model.layer",
+    "plan": "api.planned",
+    "resources": "api.planned",
+    "run": "api.run",
+    "scaled_dot_product_attention": "api.dot_product",
+    "submit": "api.run",
 }
 
 __all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("circuits", "torch"):
+    if name in ("circuits", "torch", "report", "jobs"):
         return import_module(f"qattn.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'qattn' has no attribute {name!r}")

@@ -22,4 +22,4 @@ settings.load_profile("qattn")
 @pytest.fixture(autouse=True)
 def repeatable(monkeypatch):
     """Runs without a seed still differ from each other, but in the same way each time that a test runs."""
-    monkeypatch.setattr("qattn.session.randbits", random.Random(0).getrandbits)
+    monkeypatch.setattr("qattn.api.setup.randbits", random.Random(0).getrandbits)

@@ -1,5 +1,7 @@
 """Small experiments with known outcomes, and backends that record what they are sent."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -10,7 +12,13 @@ from qiskit.quantum_info import Statevector
 from qiskit.transpiler import CouplingMap
 from qiskit_aer import AerSimulator
 
+from qattn.api.setup import open_task
+from qattn.circuits.angles import Angles
+from qattn.experiments.decoders import RowDecoder
 from qattn.experiments.experiment import Experiment
+from qattn.experiments.template import Template
+from qattn.planning.layers import Layers
+from qattn.planning.plan import Plan
 
 
 def triangle(angles):
@@ -58,10 +66,35 @@ def dynamic(angles):
     return circuit
 
 
+@dataclass(frozen=True, eq=False)
+class Built(Template):
+    build: Callable
+    given: Angles
+
+    def circuit(self):
+        return self.build(self.given.values)
+
+
+def experiment_of(build, values, shots, probes=None, name="test", **more):
+    """An experiment on ``build(angles)``, with a row of angles for each binding and each probe."""
+    rows = values if probes is None else np.vstack([values, probes])
+    each = None if shots is None else np.broadcast_to(shots, len(values)).astype(np.int64)
+    decoder = RowDecoder(0, np.arange(len(values)), np.ones(len(values)))
+    return Experiment(
+        name, Built(build, Angles(rows)), decoder, len(values), each, len(rows) - len(values), **more
+    )
+
+
 def experiment(build=triangle, bindings=3, shots=100, angles=3, seed=0, **more):
-    values = np.random.default_rng(seed).uniform(0.5, 2.6, (bindings, angles))
-    each = None if shots is None else np.broadcast_to(shots, bindings).astype(np.int64)
-    return Experiment("test", build, values, each, **more)
+    return experiment_of(
+        build, np.random.default_rng(seed).uniform(0.5, 2.6, (bindings, angles)), shots, **more
+    )
+
+
+def forecast(layer, x, **options):
+    """The rounds of experiments that a run is expected to have."""
+    task, settings, _ = open_task(layer, x, options)
+    return Plan(Layers.of(task, settings), settings).forecast()
 
 
 def ideal(build, values):

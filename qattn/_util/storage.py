@@ -13,16 +13,18 @@ import zlib
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
+from qattn._util.arrays import Array
 from qattn._util.atomic import write_atomically
 
 PathLike: TypeAlias = str | os.PathLike[str]
+#: A JSON object.
+Document: TypeAlias = dict[str, Any]
 
 #: The most that a file may hold, after decompression.
 MAX_BYTES = 2**30
-#: The version that each kind of file is written in. All earlier ones can be read.
-VERSIONS = {"layer": 1, "result": 1, "job": 1}
+#: The newest version of each kind of file. All earlier ones can be read.
+VERSIONS = {"layer": 1, "result": 2, "job": 2}
 
 _BROKEN_ZIP = (
     zipfile.BadZipFile,
@@ -66,7 +68,7 @@ def check_zip(data: bytes, name: str) -> None:
         raise ValueError(f"{name} is packed with a method other than deflate; save it again")
 
 
-def read_npy(data: bytes, name: str) -> NDArray[Any]:
+def read_npy(data: bytes, name: str) -> Array:
     """The array in the bytes of a .npy file."""
     stream = io.BytesIO(data)
     try:
@@ -89,7 +91,7 @@ def read_npy(data: bytes, name: str) -> NDArray[Any]:
         ) from None
 
 
-def read_npz(data: bytes, name: str) -> dict[str, NDArray[Any]]:
+def read_npz(data: bytes, name: str) -> dict[str, Array]:
     """The arrays in the bytes of a .npz file."""
     check_zip(data, name)
     try:
@@ -103,14 +105,15 @@ def read_npz(data: bytes, name: str) -> dict[str, NDArray[Any]]:
     return {key.removesuffix(".npy"): read_npy(value, f"{key!r} in {name}") for key, value in members.items()}
 
 
-def stamp(kind: str, body: dict[str, Any]) -> dict[str, Any]:
-    """``body`` with the name and version of its format."""
+def stamp(kind: str, body: Document) -> Document:
+    """``body`` with the name of its format, and the newest version unless it states its own."""
     return {"format": f"qattn.{kind}", "version": VERSIONS[kind], **body}
 
 
-def check_stamp(document: Any, kind: str, name: str) -> dict[str, Any]:
+def check_stamp(document: object, kind: str, name: str) -> Document:
     """``document``, if it is of that kind and of a version that this release can read."""
-    found = document.get("format") if isinstance(document, dict) else None
+    document = document if isinstance(document, dict) else {}
+    found = document.get("format")
     if found != f"qattn.{kind}":
         other = next((f": it is a {one} file" for one in VERSIONS if found == f"qattn.{one}"), "")
         raise ValueError(f"{name} is not a qattn {kind} file{other}")
@@ -125,7 +128,7 @@ def check_stamp(document: Any, kind: str, name: str) -> dict[str, Any]:
     return dict(document)
 
 
-def parse_json(data: bytes | str, kind: str, name: str) -> dict[str, Any]:
+def parse_json(data: bytes | str, kind: str, name: str) -> Document:
     """The document in some JSON, checked to be of that kind."""
     try:
         document = json.loads(data)
@@ -134,12 +137,12 @@ def parse_json(data: bytes | str, kind: str, name: str) -> dict[str, Any]:
     return check_stamp(document, kind, name)
 
 
-def read_json(path: PathLike, kind: str) -> dict[str, Any]:
+def read_json(path: PathLike, kind: str) -> Document:
     """The document in a JSON file of that kind."""
     return parse_json(read_bytes(path), kind, os.fspath(path))
 
 
-def write_json(path: PathLike, kind: str, body: dict[str, Any]) -> None:
+def write_json(path: PathLike, kind: str, body: Document) -> None:
     """Write a JSON file of that kind, atomically."""
     text = json.dumps(stamp(kind, body), allow_nan=False) + "\n"
     check_size(len(text), f"the {kind}")

@@ -6,14 +6,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from qattn._util.arrays import Floats
+from qattn._util.checks import as_matrix
+from qattn.api.execution import execute_heads
+from qattn.api.setup import open_backend, require_engine
 from qattn.circuits.softmax import half_cosine
-from qattn.estimation.scores import Scores
-from qattn.model.inputs import as_mask, as_matrix
-from qattn.model.problem import Problem, check_size
-from qattn.planning.head import row_steps
-from qattn.session import Session
+from qattn.model.inputs import as_mask
+from qattn.model.problem import Problem, RowProblem
+from qattn.results.counts import ExperimentCounts, experiment_counts
 
 _NOT_HERE = ("precision", "attention_precision", "projection", "tokens", "values", "estimator")
 
@@ -22,10 +23,11 @@ _NOT_HERE = ("precision", "attention_precision", "projection", "tokens", "values
 class SoftmaxResult:
     """Measured rows of a softmax. The fields mean what they do in :class:`Result`."""
 
-    attention: NDArray[np.float64]
-    attention_stderr: NDArray[np.float64]
-    success_rate: NDArray[np.float64]
+    attention: Floats
+    attention_stderr: Floats
+    success_rate: Floats
     shots: int
+    experiments: tuple[ExperimentCounts, ...] | None = None
 
 
 def cosine_softmax(theta: Any, *, mask: Any = None, **options: Any) -> SoftmaxResult:
@@ -36,6 +38,13 @@ def cosine_softmax(theta: Any, *, mask: Any = None, **options: Any) -> SoftmaxRe
         mask: As in :func:`run`, in the shape of ``theta``.
         **options: Those of :func:`run` that choose the backend, the shots and the seed. ``softmax`` may
             be ``"compiled"`` or ``"postselect"``, which keeps the paper's flag rotations.
+
+    Returns:
+        ``attention`` and ``attention_stderr`` in the shape of ``theta``, with ``success_rate`` and ``shots``.
+
+    Example:
+        >>> cosine_softmax([0, np.pi / 2, np.pi], shots=None).attention.round(2)
+        array([0.67, 0.33, 0.  ])
     """
     one_row = np.ndim(theta) == 1
     amplitudes = half_cosine(as_matrix([np.asarray(theta)] if one_row else theta, "theta"))
@@ -48,22 +57,17 @@ def cosine_softmax(theta: Any, *, mask: Any = None, **options: Any) -> SoftmaxRe
         raise ValueError(
             f"every allowed angle in row {row} of theta is pi, which leaves it no weight; change one"
         )
-    session = Session.open(options)
+    settings, engine = open_backend(options)
     unused = [name for name in _NOT_HERE if options.get(name) is not None]
-    if unused or not session.options.reloads or session.options.planned:
+    if unused or not settings.options.reloads or settings.options.planned:
         raise ValueError(
             f"{unused[0] if unused else 'this route'} does not apply to free angles; they go with a number "
             'of shots or None, and softmax="compiled" or "postselect"'
         )
     allowed &= amplitudes > 0
     logits = 2 * np.log(np.where(allowed, amplitudes, 1))
-    nothing = np.ones((1, 1))
-    problem = Problem(np.ones((n, 1)), np.ones((m, 1)), nothing, nothing, allowed, np.ones((m, 1)), nothing)
-    context, shots = session.context(), session.options.shots
-    check_size(problem, context)
-    scores = Scores(logits, np.zeros((n, m)), np.zeros((0, n, m)))
-    steps = row_steps(problem, scores, None if shots is None else np.full(n, shots), context)
-    estimate = session.drive(session.within_budget(steps))
-    rows = [estimate.attention, estimate.attention_stderr, estimate.success_rate]
+    problem = Problem(None, RowProblem(allowed[None], bias=logits[None]))
+    (estimate,), spent = execute_heads([problem], settings, require_engine(engine), None)
+    rows = [estimate.attention[0], estimate.attention_stderr[0], estimate.success_rate[0]]
     attention, stderr, rate = (array[0] if one_row else array for array in rows)
-    return SoftmaxResult(attention, stderr, rate, context.shots)
+    return SoftmaxResult(attention, stderr, rate, spent.shots, experiment_counts(spent.kept) or None)

@@ -9,13 +9,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from qattn._util.arrays import Flags, Floats
+from qattn._util.storage import Document
+from qattn.api.execution import execute_heads
+from qattn.api.setup import open_backend, require_engine
 from qattn.backends.profiles import find_profile
-from qattn.batches import run_heads
 from qattn.model.operands import Operands, check_flags, operands
-from qattn.model.problem import MAX_FEATURES, Problem
+from qattn.model.problem import MAX_FEATURES, Problem, RowProblem, ScoreProblem
 from qattn.model.simplex import SimplexMap, row_groups
-from qattn.session import Session
-from qattn.stages.steps import Floats
+from qattn.results.counts import ExperimentCounts, experiment_counts
 
 # There are no weights, so the circuits need not spend gates on encoding identities.
 _ROUTE = {"projection": "compiled", "values": "compiled"}
@@ -35,6 +37,7 @@ class DotProductResult:
         shots: All shots spent, calibration included. It is 0 with ``shots=None``.
         bias_bound: As in :class:`Result`.
         route: The backend's name and each option's choice.
+        experiments: As in :class:`Result`.
     """
 
     output: Any
@@ -43,7 +46,8 @@ class DotProductResult:
     attention_stderr: Any
     shots: int
     bias_bound: float
-    route: dict[str, Any]
+    route: Document
+    experiments: tuple[ExperimentCounts, ...] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,30 +97,47 @@ def scaled_dot_product_attention(
 
     Returns:
         An array of shape ``(..., L, Ev)``, in the floating-point type of the input.
+
+    Example:
+        >>> q = np.array([[1.0, 0.0], [0.0, -1.0]])
+        >>> scaled_dot_product_attention(q, q, q, shots=None).round(2)
+        array([[ 0.67, -0.33],
+               [ 0.33, -0.67]])
     """
     check_flags(attn_mask, is_causal, scale, dropout_p, enable_gqa)
     given = operands(query, key, value, attn_mask, is_causal, scale, enable_gqa)
     progress = run_options.pop("progress", None)
-    session = Session.open(_with_route(run_options))
+    settings, engine = open_backend(_with_route(run_options))
     heads = np.ndindex(given.bias.shape[:-2])
-    pieces = [piece for head in heads for piece in _pieces(given, head, session.options.reloads)]
-    estimates, shots = run_heads([piece.problem for piece in pieces], session, progress)
+    pieces = [piece for head in heads for piece in _pieces(given, head, settings.options.reloads)]
+    estimates, spent = execute_heads(
+        [piece.problem for piece in pieces], settings, require_engine(engine), progress
+    )
     output, output_stderr = (np.zeros((*given.bias.shape[:-1], given.value.shape[-1])) for _ in range(2))
     attention, attention_stderr = (np.zeros(given.bias.shape) for _ in range(2))
     for piece, estimate in zip(pieces, estimates, strict=True):
         cells, pairs = (piece.rows, piece.features), np.ix_(piece.rows, piece.keys)
-        output[piece.head][cells] = piece.values.low + piece.values.scaled(estimate.output)
-        output_stderr[piece.head][cells] = piece.values.scaled(estimate.output_stderr)
-        attention[piece.head][pairs] = estimate.attention
-        attention_stderr[piece.head][pairs] = estimate.attention_stderr
+        output[piece.head][cells] = piece.values.low + piece.values.scaled(estimate.output[0])
+        output_stderr[piece.head][cells] = piece.values.scaled(estimate.output_stderr[0])
+        attention[piece.head][pairs] = estimate.attention[0]
+        attention_stderr[piece.head][pairs] = estimate.attention_stderr[0]
     output = output.astype(given.dtype, copy=False)
     if not details:
         return output
     bias = max((estimate.bias_bound for estimate in estimates), default=0.0)
-    return DotProductResult(output, output_stderr, attention, attention_stderr, shots, bias, session.route)
+    return DotProductResult(
+        output,
+        output_stderr,
+        attention,
+        attention_stderr,
+        spent.shots,
+        bias,
+        settings.route,
+        experiment_counts(spent.kept) or None,
+    )
 
 
-def _with_route(options: Mapping[str, Any]) -> dict[str, Any]:
+def _with_route(options: Mapping[str, object]) -> dict[str, object]:
     """The options, with this function's route wherever neither they nor their profile choose one."""
     profile = find_profile(options.get("backend", "aer"))
     chosen = {key for key, value in options.items() if value is not None}
@@ -147,16 +168,16 @@ def _pieces(given: Operands, head: tuple[int, ...], reloads: bool) -> Iterator[_
         for rows in row_groups(value[:, features], mask):
             used = np.flatnonzero(mask[rows].any(axis=0))
             pairs, values = np.ix_(rows, used), SimplexMap.of(value[used, features])
+            allowed, gains = mask[pairs][None], gain[pairs][None]
             problem = Problem(
-                queries[rows],
-                keys[used],
-                identity,
-                identity,
-                mask[pairs],
-                values.tokens,
-                np.eye(values.tokens.shape[1]),
-                gain[pairs] * mask[pairs] if reloads else _one_gain(gain[pairs], mask[pairs]),
-                np.where(mask[pairs], bias[pairs], 0),
+                ScoreProblem(queries[None, rows], keys[None, used], identity, identity, allowed),
+                RowProblem(
+                    allowed,
+                    gain=gains * allowed if reloads else _one_gain(gains, allowed),
+                    bias=np.where(allowed, bias[pairs], 0),
+                    values=values.tokens[None],
+                    w_v=np.eye(values.tokens.shape[1]),
+                ),
             )
             yield _Piece(head, rows, used, features, values, problem)
 
@@ -172,7 +193,7 @@ def _polar(vectors: Floats) -> tuple[Floats, Floats]:
         return scaled / lengths, (largest * lengths)[:, 0]
 
 
-def _one_gain(gain: Floats, mask: NDArray[np.bool_]) -> float | Floats:
+def _one_gain(gain: Floats, mask: Flags) -> float | Floats:
     """One temperature, which a route without a reload step needs, if all pairs have it up to round-off."""
     common = float(gain[mask].mean())
     return common if np.allclose(gain[mask], common, rtol=1e-6, atol=0) else gain

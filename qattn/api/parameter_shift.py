@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Collection
 from copy import deepcopy
 from dataclasses import dataclass, replace
@@ -9,24 +10,25 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
-from qiskit.providers import BackendV2
+from numpy.typing import ArrayLike
 
-from qattn.batches import in_turn, run_heads
+from qattn._util.arrays import Flags, Floats
+from qattn.api.execution import execute_heads, execute_in_turn
+from qattn.api.setup import open_backend, require_engine
+from qattn.backends.engine import Engine
 from qattn.circuits.ansatz import Ansatz
 from qattn.circuits.learnable_values import value_matrix
 from qattn.model.inputs import as_mask, as_tokens
 from qattn.model.layer import Attention
 from qattn.model.problem import Problem
-from qattn.planning.gradients.backward import HeadAngles, backward_batch
-from qattn.session import Session
-from qattn.stages.steps import Batch, Floats, Steps, gather, measure
+from qattn.planning.gradients.backward import Backward, HeadAngles, HeadGradient
+from qattn.planning.settings import Settings
 
 _ANGLES = ("query_angles", "key_angles", "value_angles", "beta", "eta")
 # The route on which every angle is in a gate, and the shots are known beforehand.
 _ROUTE = {"projection": "block", "softmax": "compiled", "values": "channel", "estimator": "sampling"}
-# Up to this many tokens, the state of a superposed test costs Aer less than its gates cost Python.
-_TOKENS_AT_ONCE = 32
+# A simulator has no queue to wait in, so it holds the shifted circuits of only this many pairs at a time.
+_PAIRS_AT_ONCE = 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +39,7 @@ class Tape:
     scores: Floats
     heads: list[HeadAngles]
     x: Floats
-    mask: NDArray[np.bool_]
+    mask: Flags
 
 
 class ParameterShift:
@@ -55,34 +57,39 @@ class ParameterShift:
 
     def __init__(self, **run_options: Any) -> None:
         self._progress, self._options = run_options.pop("progress", None), run_options
-        self._noise, self.shots = np.random.default_rng(self._session.seed()), 0
+        self._noise, self.shots = np.random.default_rng(self._opened[0].entropy), 0
+        if self._opened[0].options.keep_counts:
+            raise ValueError("keep_counts does not apply to training, which has no result to keep them in")
 
     @cached_property
-    def _session(self) -> Session:
-        return Session.open(self._options)
+    def _opened(self) -> tuple[Settings, Engine]:
+        settings, engine = open_backend(self._options)
+        return settings, require_engine(engine)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """A pickle finds its backend anew, since an engine may hold a connection and an account."""
         backend = self._options.get("backend")
-        if isinstance(backend, BackendV2) and getattr(self._session.engine, "remote", False):
+        if not isinstance(backend, str | os.PathLike) and self._opened[1].remote:
             raise TypeError(
                 f"a pickle of this backend object would hold the account's token; pass "
-                f"backend={backend.name!r} by name, or save the module's state_dict()"
+                f"backend={self._opened[0].capabilities.name!r} by name, or save the module's state_dict()"
             )
-        return {name: value for name, value in vars(self).items() if name != "_session"}
+        return {name: value for name, value in vars(self).items() if name != "_opened"}
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> ParameterShift:
+    def __deepcopy__(self, memo: dict[int, object]) -> ParameterShift:
         """A copy has its own stream of noise and count of shots, and shares the backend and the executor."""
         clone = object.__new__(type(self))
         vars(clone).update(vars(self), _noise=deepcopy(self._noise))
         return clone
 
-    def _next_session(self) -> Session:
-        return replace(self._session, entropy=int.from_bytes(self._noise.bytes(16), "little"))
+    def _next_pass(self) -> tuple[Settings, Engine]:
+        """The settings, with random numbers of their own, and the engine."""
+        settings, engine = self._opened
+        return replace(settings, entropy=int.from_bytes(self._noise.bytes(16), "little")), engine
 
     def check_route(self) -> None:
         """Raise ``ValueError`` if the options allow forward passes alone."""
-        options = self._session.options
+        options = self._opened[0].options
         wrong = [f'{key}="{name}"' for key, name in options.names().items() if _ROUTE.get(key, name) != name]
         if wrong or options.planned:
             route = ", ".join(f'{key}="{name}"' for key, name in _ROUTE.items())
@@ -112,6 +119,9 @@ class ParameterShift:
             beta: ``(heads,)``.
             eta: ``(heads,)``.
             mask: As in :func:`run`, or one such matrix for each sequence.
+
+        Returns:
+            The pass, whose ``output`` has shape ``(batch, heads, n, d)``.
         """
         if np.ndim(x) != 3:
             raise ValueError(f"x must have shape (batch, n, d), but has {np.shape(x)}")
@@ -127,11 +137,13 @@ class ParameterShift:
         if len(masks) != batch:
             raise ValueError(f"mask has {len(masks)} matrices, but x has {batch} sequences")
         allowed = np.reshape([as_mask(one, n, n) for one in masks], (batch, n, n)).astype(bool)
-        problems = [Problem.of(layer, tokens[k], allowed[k]) for k in range(batch) for layer in layers]
-        estimates, shots = run_heads(problems, self._next_session(), self._progress)
-        self.shots += shots
-        output = np.reshape([one.output for one in estimates], (batch, len(heads), n, d))
-        scores = np.reshape([np.nan_to_num(one.scores) for one in estimates], (batch, len(heads), n, n))
+        problems = [Problem.of(layer, tokens, allowed) for layer in layers] if batch else []
+        estimates, spent = execute_heads(problems, *self._next_pass(), self._progress)
+        self.shots += spent.shots
+        output = np.reshape([one.output for one in estimates], (len(heads), batch, n, d)).swapaxes(0, 1)
+        scores = np.reshape(
+            [np.nan_to_num(one.scores) for one in estimates], (len(heads), batch, n, n)
+        ).swapaxes(0, 1)
         return Tape(output, scores, heads, tokens, allowed)
 
     def backward(
@@ -144,6 +156,9 @@ class ParameterShift:
             slope: The derivative of the loss by ``tape.output``.
             wanted: The names of the arguments of :meth:`forward` to differentiate by. The others cost no
                 shots. The gradient by ``x`` holds for changes that keep each row's sum.
+
+        Returns:
+            For each name that is wanted, an array in the shape of that argument.
         """
         self.check_route()
         slopes = np.asarray(slope, dtype=float)
@@ -155,29 +170,24 @@ class ParameterShift:
             raise ValueError(f"slope holds {slopes[~np.isfinite(slopes)][0]}; the loss must be finite")
         if unknown := sorted(set(wanted) - {"x", *_ANGLES}):
             raise ValueError(f"{unknown[0]!r} has no gradient; wanted takes x, {', '.join(_ANGLES)}")
-        session, (batch, n, _) = self._next_session(), tape.x.shape
-        context = session.context()
-        one_template = context.options.tokens == "pairwise" and not context.capabilities.ideal
-        step = max(1, batch if one_template else _TOKENS_AT_ONCE // n)
-        jobs = [(k, slice(at, at + step)) for k in range(len(tape.heads)) for at in range(0, batch, step)]
-
-        def part(k: int, some: slice) -> Batch[dict[str, Any]]:
-            given = tape.x[some], tape.mask[some], tape.scores[some, k], slopes[some, k]
-            return backward_batch(tape.heads[k], *given, wanted, context)
-
-        def plan(some_jobs: list[tuple[int, slice]]) -> Steps[list[dict[str, Any]]]:
-            whole = gather([part(*job) for job in some_jobs])
-            session.check([whole.experiments])
-            return (yield from measure(whole, context)) if whole.experiments else whole.read([])
-
-        plans = [plan([job]) for job in jobs] if context.capabilities.ideal else [plan(jobs)]
-        rounds = session.drive(session.within_budget(in_turn(plans, 1)), self._progress)
-        self.shots += context.shots
-        return _totals(tape, jobs, [one for parts in rounds for one in parts], wanted)
+        (settings, engine), (batch, n, _) = self._next_pass(), tape.x.shape
+        simulated = settings.compiler is None
+        step = max(1, _PAIRS_AT_ONCE // n**2 if simulated else batch)
+        pieces = [(k, slice(at, at + step)) for k in range(len(tape.heads)) for at in range(0, batch, step)]
+        heads = (
+            HeadGradient(
+                tape.heads[k], tape.x[some], tape.mask[some], tape.scores[some, k], slopes[some, k], wanted
+            )
+            for k, some in pieces
+        )
+        parts = (Backward([head]) for head in heads) if simulated else [Backward(list(heads))]
+        gradients, spent = execute_in_turn(parts, settings, engine, self._progress)
+        self.shots += spent.shots
+        return _totals(tape, pieces, gradients, wanted)
 
 
 def _totals(
-    tape: Tape, jobs: list[tuple[int, slice]], parts: list[dict[str, Any]], wanted: Collection[str]
+    tape: Tape, pieces: list[tuple[int, slice]], parts: list[dict[str, Floats]], wanted: Collection[str]
 ) -> dict[str, Floats]:
     first = tape.heads[0]
     shapes = dict(
@@ -186,7 +196,7 @@ def _totals(
     totals = {
         name: np.zeros(tape.x.shape if name == "x" else (len(tape.heads), *shapes[name])) for name in wanted
     }
-    for (head, sequences), part in zip(jobs, parts, strict=True):
+    for (head, sequences), part in zip(pieces, parts, strict=True):
         for name, total in totals.items():
             total[sequences if name == "x" else head] += part[name]
     return totals

@@ -1,37 +1,38 @@
 """From what a caller gives as ``backend`` to the engine that runs on it.
 
-Qiskit's packages are imported only on the path that needs them: the IBM client alone takes a second.
+An engine is imported only on the path that needs it: the IBM client alone takes a second.
 """
 
 from __future__ import annotations
 
 import sys
 import warnings
+from concurrent.futures import Executor
 from dataclasses import dataclass
-from functools import cache
-from typing import TYPE_CHECKING, Any
 
-from qattn.backends.profiles import Profile, nearest, read_profile, shipped_profiles
+from qiskit.primitives import BaseSamplerV2
+from qiskit.providers import BackendV2
+from qiskit.transpiler import PassManager
 
-if TYPE_CHECKING:
-    from qiskit.providers import BackendV2
-
-    from qattn.backends.engine import Engine
+from qattn._util.text import nearest
+from qattn.backends.engine import Engine
+from qattn.backends.profiles import Profile, read_profile, shipped_profiles
+from qattn.backends.simulators.choice import fake_classes, is_simulator_name, simulator_for
 
 
 def resolve(
-    backend: Any,
+    backend: object,
     *,
     profile: Profile | None = None,
-    executor: Any = None,
-    pass_manager: Any = None,
-    sampler_options: Any = None,
+    executor: Executor | None = None,
+    pass_manager: PassManager | None = None,
+    sampler_options: object = None,
     needs_feedforward: bool = False,
 ) -> Engine:
-    """The engine for a backend's name or a ``BackendV2``.
+    """The engine for a backend's name, a ``BackendV2`` or a sampler.
 
     Args:
-        backend: ``"aer"``, ``"least_busy"``, the name of a fake or real device, or a ``BackendV2``.
+        backend: ``"aer"``, ``"least_busy"``, the name of a fake or real device, or such an object.
         profile: The profile that the run follows. It chooses the IBM account, and its backend stands in
             for a ``backend`` that is the profile's own name or path.
         executor: Shares out the simulation on ``"aer"``.
@@ -39,35 +40,28 @@ def resolve(
         sampler_options: Options of the sampler.
         needs_feedforward: ``"least_busy"`` chooses among the devices that can branch on a measurement.
     """
-    from qiskit.providers import BackendV2
-
     if profile is not None and not isinstance(backend, BackendV2):
         backend = profile.backend
-    if not isinstance(backend, str | BackendV2):
+    if not isinstance(backend, str | BackendV2 | BaseSamplerV2):
         raise TypeError(
-            f"backend must be a name such as 'aer' or 'fake_kingston', a profile, or a Qiskit BackendV2, "
-            f"not {backend!r:.80}."
+            f"backend must be a name such as 'aer' or 'fake_kingston', a profile, or a Qiskit BackendV2 or "
+            f"SamplerV2, not {backend!r:.80}."
         )
-    name = backend if isinstance(backend, str) else backend.name
+    name = backend if isinstance(backend, str) else getattr(backend, "name", type(backend).__name__)
     remote = _is_ibm(backend)
-    if isinstance(backend, str) and not (remote or backend == "aer" or backend in _fake_classes()):
+    if isinstance(backend, str) and not (remote or is_simulator_name(backend)):
         raise ValueError(_unknown(backend))
     if not remote and profile is not None and (profile.account or profile.instance):
         raise ValueError(f"The profile has an [account], which {name!r} does not use. Remove that table.")
-
-    if isinstance(backend, str) and backend == "aer":
-        for option, value in (("pass_manager", pass_manager), ("sampler_options", sampler_options)):
-            if value is not None:
-                raise ValueError(
-                    f"{option} does not apply to backend='aer', which runs circuits as they are built. "
-                    "Leave it out, or use a device such as 'fake_kingston' or an AerSimulator."
-                )
-        from qattn.backends.simulators.aer import AerEngine
-
-        return AerEngine(executor=executor)
-
-    if executor is not None:
+    if executor is not None and not (isinstance(backend, str) and backend == "aer"):
         raise ValueError(f"executor shares out backend='aer' only. Leave it out to run on {name!r}.")
+
+    if isinstance(backend, BaseSamplerV2):
+        if sampler_options is not None:
+            raise ValueError("sampler_options do not go with a sampler. Set its own options instead.")
+        from qattn.backends.sampler import SamplerEngine
+
+        return SamplerEngine(backend, pass_manager)
     if remote:
         from qattn.backends.ibm.account import Account
         from qattn.backends.ibm.engine import IBMEngine
@@ -80,10 +74,7 @@ def resolve(
             sampler_options=sampler_options,
             needs_feedforward=needs_feedforward,
         )
-    from qattn.backends.simulators.local import LocalEngine
-
-    device = fake_device(backend) if isinstance(backend, str) else backend
-    return LocalEngine(device, pass_manager=pass_manager, sampler_options=sampler_options)
+    return simulator_for(backend, executor, pass_manager, sampler_options)
 
 
 @dataclass(frozen=True)
@@ -112,18 +103,21 @@ def list_backends(*, offline: bool = False) -> list[BackendInfo]:
 
     Args:
         offline: Leave out the real devices, and do not log in.
-    """
-    from qattn.backends.ibm.account import Account, can_branch
-    from qattn.backends.ibm.errors import DeviceError
 
-    def info(device: Any, kind: str, more: str = "") -> BackendInfo:
+    Returns:
+        For each backend its ``name``, ``kind``, ``qubits``, ``feedforward`` and ``description``.
+    """
+    from qattn.backends.errors import DeviceError
+    from qattn.backends.ibm.account import Account, can_branch
+
+    def info(device: BackendV2, kind: str, more: str = "") -> BackendInfo:
         configuration = device.configuration()
         chip = getattr(configuration, "processor_type", None) or {}
         family = " r".join(str(chip[key]) for key in ("family", "revision") if key in chip)
         return BackendInfo(device.name, kind, configuration.n_qubits, can_branch(device), family + more)
 
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # About the fakes' error rates.
-        fakes = [info(kind(), "fake") for kind in _fake_classes().values()]
+        fakes = [info(kind(), "fake") for kind in fake_classes().values()]
     found = [BackendInfo("aer", "simulator", None, True, "Aer without noise")]
     found += sorted(fakes, key=lambda fake: (-(fake.qubits or 0), fake.name))
     for name, path in shipped_profiles().items():
@@ -142,20 +136,6 @@ def list_backends(*, offline: bool = False) -> list[BackendInfo]:
     return found
 
 
-@cache
-def fake_device(name: str) -> BackendV2:
-    """The fake device of that name. No other is loaded."""
-    return _fake_classes()[name]()
-
-
-@cache
-def _fake_classes() -> dict[str, Any]:
-    from qiskit_ibm_runtime import fake_provider
-
-    classes = (value for value in vars(fake_provider).values() if isinstance(value, type))
-    return {cls.backend_name: cls for cls in classes if hasattr(cls, "backend_name")}
-
-
 def _is_ibm(backend: str | BackendV2) -> bool:
     if isinstance(backend, str):
         return backend == "least_busy" or backend.startswith("ibm_")
@@ -164,7 +144,7 @@ def _is_ibm(backend: str | BackendV2) -> bool:
 
 
 def _unknown(name: str) -> str:
-    fakes = list(_fake_classes())
+    fakes = list(fake_classes())
     devices = [fake.replace("fake_", "ibm_") for fake in fakes]
     near = nearest(name, ["aer", "least_busy", *shipped_profiles(), *fakes, *devices])
     if f"fake_{name.lower()}" in fakes:

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import codecs
-import difflib
 import math
 import os
 import tomllib
-from collections.abc import Collection
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
+
+from qattn._util.text import nearest
 
 VERSION = 1
 MAX_BYTES = 2**16
@@ -28,6 +28,7 @@ _KEYS: dict[str, dict[str, type]] = {
         "estimator": str,
         "mitigate": bool,
         "max_seconds": float,
+        "keep_counts": bool,
         "sampler_options": dict,
     },
     "account": {"name": str, "instance": str},
@@ -177,8 +178,3 @@ def _unknown_key(table: str, key: str) -> str:
         where = "" if homes[near[0]] == table else f" {place(homes[near[0]])}"
         return f"the key {key[:40]!r} is unknown. Did you mean {near[0]!r}{where}?"
     return f"the key {key[:40]!r} is unknown. The keys {place(table)} are: {', '.join(_KEYS[table])}."
-
-
-def nearest(word: str, known: Collection[str]) -> list[str]:
-    """Up to three of ``known`` that ``word`` may be a slip for, the likeliest first."""
-    return difflib.get_close_matches(word.lower().replace("-", "_"), known, n=3, cutoff=0.7)

@@ -8,94 +8,21 @@ import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
-from importlib.metadata import version
+from importlib import metadata
 from pathlib import Path
-from typing import Annotated, Any, Literal, TypeAlias
 
 from filelock import FileLock, Timeout
 from pydantic import BaseModel, Field, ValidationError
 
-from qattn._util.storage import read_json, write_json
-from qattn.backends.ibm.errors import Unavailable
+from qattn._util.packing import digest
+from qattn._util.storage import Document, read_json, write_json
+from qattn.backends.errors import Unavailable
+from qattn.compilation.stage import Stage
 
 #: How long to wait for another process to finish its step.
 LOCK_SECONDS = 30.0
-
-Count: TypeAlias = Annotated[int, Field(ge=0, lt=2**63)]
-#: The outcomes that one copy gave in one row of a pub, and how often it gave each.
-Tally: TypeAlias = tuple[list[Count], list[Count]]
-State: TypeAlias = Literal["unsent", "sending", "queued", "running", "done", "failed", "cancelled"]
-
-
-class JobEntry(BaseModel):
-    """One IBM job.
-
-    Attributes:
-        slices: For each of its parts, a pub of the stage and the rows ``start:stop`` of its values.
-        shots: The shots of every row.
-        options: The sampler's options.
-        seconds: The estimated device time.
-        tag: Names this work at IBM. Only a deliberate resend changes it.
-        state: ``sending`` from before the request leaves until its fate is known.
-        sends: How many requests with this tag may have reached IBM.
-        missing_since: When a job in the state ``sending`` was first looked for in vain.
-        id: IBM's id of the job.
-        reason: Why it failed.
-        earlier: The ids of the failed or cancelled jobs that it replaces.
-        counts: A tally for each slice, row and copy.
-    """
-
-    slices: list[tuple[Count, Count, Count]]
-    shots: Count
-    options: dict[str, Any]
-    seconds: float
-    tag: str = ""
-    state: State = "unsent"
-    sends: Count = 0
-    missing_since: float | None = None
-    id: Annotated[str, Field(pattern=r"^[\w-]+$")] | None = None
-    reason: str = ""
-    earlier: list[str] = []
-    counts: list[list[list[Tally]]] | None = None
-
-
-class PubEntry(BaseModel):
-    """A circuit of the stage with its bindings.
-
-    Attributes:
-        experiment: The experiment that it belongs to.
-        circuit: Its place among the stage's circuits.
-        registers: The names of the circuit's classical registers, copy after copy.
-        rows: The number of bindings.
-        values: The bindings, as packed little-endian doubles.
-    """
-
-    experiment: Count
-    circuit: Count
-    registers: list[str]
-    rows: Count
-    values: str
-
-
-class Stage(BaseModel):
-    """Experiments that run together, with all that is needed to send them and to decode their counts.
-
-    Attributes:
-        names: The name of each experiment.
-        keys: The decoding key of each experiment.
-        circuits: The transpiled circuits, as packed QPY.
-    """
-
-    names: Annotated[list[str], Field(min_length=1)]
-    keys: list[dict[str, Any]]
-    circuits: str
-    pubs: list[PubEntry]
-    jobs: list[JobEntry]
-
-    @property
-    def missing(self) -> list[JobEntry]:
-        """The jobs whose counts are not here yet."""
-        return [job for job in self.jobs if job.counts is None]
+#: The fields that a record of version 1 lacks. Their defaults serve it.
+_NEW_IN_VERSION_2 = {"digest", "checksum"}
 
 
 class Record(BaseModel):
@@ -104,28 +31,32 @@ class Record(BaseModel):
     Attributes:
         backend: The name of the device.
         account: The name of the saved account, or None for the default. Never its token.
-        instance: The CRN of the instance that pays.
+        instance: The CRN of the instance that pays, or None for a backend on this machine.
         transpiled: What a caller's own pass manager made of each template, as packed QPY by fingerprint.
             None if qattn transpiles.
         task: The layer, the tokens and the options. None for a bare call to the engine.
         cancelled: No more jobs may be sent.
         finished: Every stage is here.
-        result: The result of a run on a simulator, which has no stages.
+        result: The result of a run that has no jobs: on "aer", or with exact probabilities.
     """
 
     id: str = Field(default_factory=lambda: secrets.token_hex(8))
     created: str = Field(default_factory=lambda: datetime.now(UTC).isoformat(timespec="seconds"))
-    qattn: str = Field(default_factory=lambda: version("qiskit-qattn"))
+    qattn: str = Field(default_factory=lambda: metadata.version("qiskit-qattn"))
     backend: str
     account: str | None = None
     instance: str | None = None
-    sampler_options: dict[str, Any] = {}
+    sampler_options: Document = {}
     transpiled: dict[str, str] | None = None
     cancelled: bool = False
     finished: bool = False
-    task: dict[str, Any] | None = None
+    task: Document | None = None
     stages: list[Stage] = []
-    result: dict[str, Any] | None = None
+    result: Document | None = None
+
+    def context(self, number: int) -> str:
+        """What ties the stage of that number to this run."""
+        return digest(self.task, number)
 
 
 def jobs_directory() -> Path:
@@ -174,6 +105,7 @@ class RecordFile:
     def read(self) -> Record:
         """The record as it is now."""
         document = read_json(self.path, "job")
+        version = document["version"]
         try:
             record = Record.model_validate(document)
         except ValidationError as error:
@@ -181,8 +113,17 @@ class RecordFile:
             raise self.damaged(f"{'.'.join(map(str, fault['loc']))}: {fault['msg']}") from None
         # A default in place of a lost field could make a paid job look unsent.
         models = [record, *(job for stage in record.stages for job in stage.jobs)]
-        if lost := {name for one in models for name in type(one).model_fields.keys() - one.model_fields_set}:
+        lost = {name for one in models for name in type(one).model_fields.keys() - one.model_fields_set}
+        if lost := lost - (_NEW_IN_VERSION_2 if version == 1 else set()):
             raise self.damaged(f"it lacks {', '.join(sorted(lost))}")
+        if version == 1 and record.task is not None and isinstance(record.task.get("traits"), dict):
+            traits = record.task.pop("traits")
+            record.task["capabilities"] = {name: value for name, value in traits.items() if name != "ideal"}
+        for number, stage in enumerate(record.stages):
+            try:
+                stage.verify(record.context(number))
+            except ValueError as error:
+                raise self.damaged(f"stage {number + 1} {error}") from None
         if self._id not in (None, record.id):
             raise ValueError(f"{self.path} now holds the record of another run. Put the earlier file back.")
         self._id = record.id
@@ -201,6 +142,14 @@ class RecordFile:
     def damaged(self, fault: object) -> ValueError:
         """The error for content that qattn did not write."""
         return ValueError(f"The job record {self.path} is damaged ({fault}). Restore it from a copy.")
+
+    @contextmanager
+    def decoding(self) -> Iterator[None]:
+        """Report whatever goes wrong in the block as damage to the record."""
+        try:
+            yield
+        except Exception as error:  # QPY raises many kinds.
+            raise self.damaged(error) from None
 
     @contextmanager
     def _locked(self) -> Iterator[None]:

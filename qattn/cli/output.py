@@ -95,7 +95,7 @@ class Destination:
             if self.plot is not None:
                 from qattn.results.plots import picture, plot_result
 
-                figure = plot_result(result, features=features)
+                figure = plot_result(result, result.reference(), features=features)
                 write_atomically(self.plot, picture(figure, Path(self.plot).suffix.lower()[1:]))
 
         errors: dict[str, Exception] = {}

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from qiskit.circuit import ClassicalRegister, Clbit, ControlFlowOp, QuantumCircuit
+from qiskit.circuit import Bit, ClassicalRegister, Clbit, ControlFlowOp, Instruction, QuantumCircuit, Qubit
 from qiskit.circuit.classical import expr
 from scipy.cluster.hierarchy import DisjointSet
 
@@ -13,7 +13,7 @@ from scipy.cluster.hierarchy import DisjointSet
 IDLE = frozenset({"barrier", "delay"})
 
 
-class Step(NamedTuple):
+class FlatInstruction(NamedTuple):
     """One instruction, with its bits as indices into the outermost circuit.
 
     Attributes:
@@ -21,7 +21,7 @@ class Step(NamedTuple):
         chance: How often it runs, if the bits that it depends on are fair coins.
     """
 
-    operation: Any
+    operation: Instruction
     qubits: tuple[int, ...]
     clbits: tuple[int, ...]
     nesting: int = 0
@@ -38,14 +38,14 @@ class Step(NamedTuple):
         return isinstance(self.operation, ControlFlowOp)
 
 
-def steps(circuit: QuantumCircuit, outer: Step | None = None) -> Iterator[Step]:
+def steps(circuit: QuantumCircuit, outer: FlatInstruction | None = None) -> Iterator[FlatInstruction]:
     """Every instruction in order. Control flow comes first itself, and then what its bodies hold."""
     qubit = dict(zip(circuit.qubits, outer.qubits if outer else range(circuit.num_qubits), strict=True))
     clbit = dict(zip(circuit.clbits, outer.clbits if outer else range(circuit.num_clbits), strict=True))
     nesting, chance = (outer.nesting + 1, outer.chance) if outer else (0, 1.0)
     for item in circuit.data:
         qubits, clbits = tuple(qubit[q] for q in item.qubits), tuple(clbit[c] for c in item.clbits)
-        step = Step(item.operation, qubits, clbits, nesting, chance)
+        step = FlatInstruction(item.operation, qubits, clbits, nesting, chance)
         if not item.is_control_flow():
             yield step
             continue
@@ -56,7 +56,7 @@ def steps(circuit: QuantumCircuit, outer: Step | None = None) -> Iterator[Step]:
             yield from steps(body, step._replace(chance=chance * taken))
 
 
-def condition_bits(operation: Any) -> set[Clbit]:
+def condition_bits(operation: Instruction) -> set[Clbit]:
     """The classical bits that an operation's condition reads. They need not be among its own."""
     condition = getattr(operation, "condition", ())
     read = (
@@ -73,7 +73,7 @@ def used_qubits(circuit: QuantumCircuit) -> list[int]:
 
 def mid_circuit_measurements(circuit: QuantumCircuit) -> set[int]:
     """The places in ``circuit.data`` of measurements whose qubit or bit is used again."""
-    later: set[Any] = set()
+    later: set[Bit] = set()
     found = set()
     for index, item in reversed(list(enumerate(circuit.data))):
         if item.name in IDLE:
@@ -88,7 +88,7 @@ def mid_circuit_measurements(circuit: QuantumCircuit) -> set[int]:
 
 def is_static(circuit: QuantumCircuit) -> bool:
     """Whether the circuit is gates and then measurements, so that one final state gives every shot."""
-    measured: set[Any] = set()
+    measured: set[Bit] = set()
     for item in circuit.data:
         if item.is_control_flow() or item.name == "reset":
             return False
@@ -148,3 +148,25 @@ def restrict(circuit: QuantumCircuit, groups: Iterable[Sequence[int]]) -> list[Q
 def compact(circuit: QuantumCircuit) -> QuantumCircuit:
     """The circuit without its idle qubits and barriers."""
     return restrict(circuit, [used_qubits(circuit)])[0]
+
+
+def reuse_qubits(circuit: QuantumCircuit) -> QuantumCircuit:
+    """The same outcomes on fewer qubits: one that has had its last instruction is reset and used again.
+
+    This is for a simulator, whose time for a shot doubles with each qubit.
+    """
+    ends = {qubit: number for number, step in enumerate(circuit.data) for qubit in step.qubits}
+    narrow = QuantumCircuit(circuit.clbits, *circuit.cregs, name=circuit.name, metadata=circuit.metadata)
+    wires: dict[Qubit, Qubit] = {}
+    free: list[Qubit] = []
+    for number, step in enumerate(circuit.data):
+        for qubit in step.qubits:
+            if qubit not in wires and free:
+                wires[qubit] = free.pop()
+                narrow.reset(wires[qubit])
+            elif qubit not in wires:
+                wires[qubit] = Qubit()
+                narrow.add_bits([wires[qubit]])
+        narrow.append(step.operation, [wires[qubit] for qubit in step.qubits], step.clbits)
+        free += [wires[qubit] for qubit in step.qubits if ends[qubit] == number]
+    return narrow

@@ -6,7 +6,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 from weakref import WeakKeyDictionary
 
 from qiskit.circuit import ClassicalRegister, ParameterVector, QuantumCircuit
@@ -15,22 +14,23 @@ from qiskit.transpiler import PassManager, Target, TranspilerError
 from qiskit.transpiler.passes import ApplyLayout, EnlargeWithAncilla, FullAncillaAllocation, SetLayout
 
 from qattn.compilation import candidates
-from qattn.compilation.circuit_analysis import compact, is_static, measure_last, used_qubits
+from qattn.compilation.circuit_analysis import compact, is_static, measure_last, reuse_qubits, used_qubits
 from qattn.compilation.conformance import check_circuit, check_template
 from qattn.compilation.costs import circuit_loss, depth, duration, two_qubit_gates, usage
 from qattn.compilation.fingerprint import Cache, circuit_fingerprint, target_fingerprint
 from qattn.compilation.placement import Chip, Place, Placer
-from qattn.compilation.reuse import reuse_qubits
 from qattn.compilation.schedule import executions
 from qattn.compilation.targets import (
     compile_target,
     has_errors,
     is_device,
+    is_fake,
     is_noisy,
     repetition_delay,
     runs_on_aer,
 )
-from qattn.experiments.experiment import Experiment, register_widths
+from qattn.experiments.experiment import Experiment
+from qattn.experiments.outcomes import register_widths
 
 #: The widest circuit that is packed. Wider ones have so many gates that they need the best qubits.
 MAX_PACKED_QUBITS = 8
@@ -49,7 +49,7 @@ class Compiled:
         layout: The physical qubits of each copy.
         errors: For each copy, the estimated chance that a gate or measurement fails in one execution.
         duration: The seconds of one execution, as far as the target states them.
-        delay: The seconds between executions.
+        fingerprint: A hash of the circuit before transpilation.
         target: What it was compiled to.
     """
 
@@ -58,7 +58,7 @@ class Compiled:
     layout: tuple[tuple[int, ...], ...]
     errors: tuple[float, ...]
     duration: float
-    delay: float
+    fingerprint: str
     target: Target = field(repr=False)
 
     @property
@@ -98,13 +98,18 @@ class Compiler:
         pack: Place copies of small static templates side by side.
     """
 
-    def __init__(self, backend: BackendV2 | None, *, pass_manager: Any = None, pack: bool = False) -> None:
+    def __init__(
+        self, backend: BackendV2 | None, *, pass_manager: PassManager | None = None, pack: bool = False
+    ) -> None:
         if pass_manager is not None and not callable(getattr(pass_manager, "run", None)):
             raise ValueError(
                 f"pass_manager is {pass_manager!r}, but it must be a Qiskit PassManager, such as "
                 "generate_preset_pass_manager(backend=...) returns"
             )
-        self.backend, self.pass_manager, self.pack = backend, pass_manager, pack
+        self.pass_manager, self.pack = pass_manager, pack
+        #: Whether IBM's rules hold, and whether the device is real.
+        self.ibm, self.real = is_device(backend), is_device(backend) and not is_fake(backend)
+        self._checks = backend is not None or pass_manager is None
         self.target = compile_target(backend)
         self._name = "an all-to-all device" if backend is None else backend.name
         self._accepted = self.target if backend is None else backend.target
@@ -112,10 +117,21 @@ class Compiler:
         # Aer follows a dynamic circuit shot by shot. Without couplings, a qubit's place means nothing.
         simulated = backend is not None and pass_manager is None and runs_on_aer(backend)
         self._narrow = simulated and "reset" in self.target and self.target.build_coupling_map() is None
-        self._delay = repetition_delay(backend)
+        #: The seconds between executions.
+        self.delay = repetition_delay(backend)
+
+    def __getstate__(self) -> dict[str, object]:
+        """A pickle holds the target and no cache. The backend, with its account, was never kept."""
+        return {name: value for name, value in vars(self).items() if name not in ("_routed", "_compiled")}
+
+    @cached_property
+    def _routed(self) -> Cache[_Routed]:
         # A pass manager can be changed, so what it gives is not kept for other compilers.
-        self._routed = _ROUTED if pass_manager is None else _new_cache()
-        self._compiled: WeakKeyDictionary[Experiment, Compiled] = WeakKeyDictionary()
+        return _ROUTED if self.pass_manager is None else _new_cache()
+
+    @cached_property
+    def _compiled(self) -> WeakKeyDictionary[Experiment, Compiled]:
+        return WeakKeyDictionary()
 
     def compile(self, experiment: Experiment) -> Compiled:
         """The experiment's circuit, checked against the backend."""
@@ -124,7 +140,7 @@ class Compiler:
         return self._compiled[experiment]
 
     def _compile(self, experiment: Experiment) -> Compiled:
-        template, what = experiment.template, experiment.name
+        template, what = experiment.circuit, experiment.name
         check_template(template, self._accepted, what, self._name)
         if template.num_clbits > MAX_CLBITS:
             raise ValueError(
@@ -133,21 +149,22 @@ class Compiler:
             )
         if self._narrow and not is_static(template):
             template = reuse_qubits(template)
-        key = (circuit_fingerprint(template), self._fingerprint, self._exact, candidates.SOURCES)
+        fingerprint = circuit_fingerprint(template)
+        key = (fingerprint, self._fingerprint, self._exact, candidates.SOURCES)
         routed = self._routed.get(key, lambda: self._route(template, what))
         places = self._places(routed, experiment)
         if routed.placer is None:
             circuit = routed.circuit.copy()
         else:
-            circuit = _lay_out(routed.circuit, places, experiment.values.shape[1], self.target)
+            circuit = _lay_out(routed.circuit, places, experiment.template.size, self.target)
         circuit.name, circuit.metadata = template.name, dict(template.metadata)
-        if self.backend is not None or self.pass_manager is None:
-            check_circuit(circuit, self._accepted, what, self._name, device=is_device(self.backend))
+        if self._checks:
+            check_circuit(circuit, self._accepted, what, self._name, device=self.ibm)
         layout = tuple(place.qubits for place in places)
         errors = tuple(-math.expm1(-place.loss) for place in places)
         single = circuit if len(places) == 1 else routed.circuit
         return Compiled(
-            circuit, single, layout, errors, duration(circuit, self.target), self._delay, self.target
+            circuit, single, layout, errors, duration(circuit, self.target), fingerprint, self.target
         )
 
     @cached_property
@@ -192,7 +209,7 @@ class Compiler:
         small = routed.circuit.num_qubits <= MAX_PACKED_QUBITS and is_static(routed.circuit)
         if not (self.pack and small and routed.placer):
             return [routed.place]
-        most = len(routed.placer.several(len(experiment.values)))
+        most = len(routed.placer.several(experiment.bindings))
 
         def cost(places: list[Place]) -> float:
             # Errors shrink the signal by exp(-loss), which takes exp(2 loss) times the shots to make up.
@@ -203,7 +220,7 @@ class Compiler:
         return min((routed.placer.several(count) for count in range(1, most + 1)), key=cost)
 
 
-def _vetted(circuit: Any, template: QuantumCircuit, what: str) -> QuantumCircuit:
+def _vetted(circuit: object, template: QuantumCircuit, what: str) -> QuantumCircuit:
     """What a caller's pass manager returned, if its outcomes can be read as the template's."""
     if not isinstance(circuit, QuantumCircuit):
         raise ValueError(f"pass_manager returned {circuit!r} for the {what} circuit, not a QuantumCircuit")

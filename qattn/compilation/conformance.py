@@ -5,7 +5,12 @@ from __future__ import annotations
 from qiskit.circuit import IfElseOp, Instruction, QuantumCircuit
 from qiskit.transpiler import Target
 
-from qattn.compilation.circuit_analysis import Step, condition_bits, mid_circuit_measurements, steps
+from qattn.compilation.circuit_analysis import (
+    FlatInstruction,
+    condition_bits,
+    mid_circuit_measurements,
+    steps,
+)
 
 MAX_CONDITION_BITS = 32
 MAX_TWO_QUBIT_GATES = 5_000_000
@@ -65,7 +70,7 @@ def check_circuit(circuit: QuantumCircuit, target: Target, what: str, backend: s
         )
 
 
-def _device_fault(step: Step) -> str | None:
+def _device_fault(step: FlatInstruction) -> str | None:
     """What an IBM device would refuse about this step. Some fake devices advertise more than that."""
     if step.branches:
         if not isinstance(step.operation, IfElseOp):

@@ -5,19 +5,18 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 from qiskit.circuit import QuantumCircuit
 from qiskit.transpiler import generate_preset_pass_manager
 
+from qattn._util.arrays import Floats, Integers
 from qattn.compilation.circuit_analysis import mid_circuit_measurements
 from qattn.compilation.compiler import Compiled
 from qattn.compilation.conformance import MID_CIRCUIT_BITS
-from qattn.compilation.schedule import calibration_rows, tables
-from qattn.compilation.slot_map import Key
-from qattn.compilation.targets import HERON_DELAY, ROTATIONS
-from qattn.experiments.experiment import Experiment, register_widths
-
-__all__ = ["Dispatch", "Key", "Pub", "dispatch"]
+from qattn.compilation.schedule import calibration_rows, slots_by_shots
+from qattn.compilation.slot_map import SlotMap
+from qattn.compilation.targets import ROTATIONS
+from qattn.experiments.experiment import Experiment
+from qattn.experiments.outcomes import register_widths
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,57 +25,50 @@ class Pub:
 
     Attributes:
         circuit: The transpiled circuit.
-        values: Of shape ``(bindings, parameters)``, in the order of ``circuit.parameters``.
-        shots: The shots of every binding, or None for exact probabilities.
-        delay: The seconds that the device waits between executions.
+        values: Of shape ``(rows, parameters)``, in the order of ``circuit.parameters``.
+        shots: The shots of every row, or None for exact probabilities.
+        slots: ``(rows, copies)``: what each copy runs in each row, as in :class:`SlotMap`.
     """
 
     circuit: QuantumCircuit
-    values: NDArray[np.float64]
+    values: Floats
     shots: int | None
-    delay: float = HERON_DELAY
+    slots: Integers
 
     @property
     def executions(self) -> int:
-        """Bindings times shots."""
+        """Rows times shots."""
         return len(self.values) * (self.shots or 0)
 
-
-@dataclass(frozen=True, eq=False)
-class Dispatch:
-    """What to send for one experiment, and the key that decodes what comes back."""
-
-    pubs: tuple[Pub, ...]
-    key: Key
+    @property
+    def total_shots(self) -> int:
+        """The shots that come back from all copies in use."""
+        return int((self.slots >= 0).sum()) * (self.shots or 0)
 
 
-def dispatch(experiment: Experiment, compiled: Compiled) -> Dispatch:
+def dispatch(experiment: Experiment, compiled: Compiled) -> tuple[list[Pub], SlotMap]:
     """Share an experiment's bindings among the copies, and add the calibrations of each copy."""
-    rows = experiment.values
-    if experiment.probes is not None:
-        rows = np.vstack([rows, experiment.probes])
+    rows, pubs = experiment.values, []
     # The transpiler may have dropped Parameters, and a cached circuit has those of an earlier template.
     columns = [parameter.index for parameter in compiled.circuit.parameters]
-    pubs, slots = [], []
-    for table in tables(experiment, compiled.copies):
+    for shots, slots in slots_by_shots(experiment, compiled.copies).items():
         # An unused slot runs the last row, and its outcomes are dropped.
-        values = rows[table.slots].reshape(len(table.slots), compiled.copies * rows.shape[1])[:, columns]
-        pubs.append(Pub(compiled.circuit, np.ascontiguousarray(values, float), table.shots, compiled.delay))
-        slots.append(table.slots.tolist())
+        values = rows[slots].reshape(len(slots), compiled.copies * rows.shape[1])[:, columns]
+        pubs.append(Pub(compiled.circuit, np.ascontiguousarray(values, float), shots, slots))
     if experiment.calibrate_readout:
         shots, repeats = calibration_rows(experiment)
         for bit in (0, 1):
-            pubs.append(Pub(_readout_circuit(compiled, bit), np.empty((repeats, 0)), shots, compiled.delay))
-            slots.append([[len(rows) + bit] * compiled.copies for _ in range(repeats)])
-    key = Key(
-        registers=tuple(register_widths(experiment.template).items()),
-        bindings=len(experiment.values),
-        probes=len(rows) - len(experiment.values),
-        readout=bool(experiment.calibrate_readout),
+            slots = np.full((repeats, compiled.copies), len(rows) + bit)
+            pubs.append(Pub(_readout_circuit(compiled, bit), np.empty((repeats, 0)), shots, slots))
+    slot_map = SlotMap(
+        registers=tuple(register_widths(experiment.circuit).items()),
+        bindings=experiment.bindings,
+        probes=experiment.probes,
+        readout=experiment.calibrate_readout,
         exact=experiment.shots is None,
-        slots=slots,
+        slots=[pub.slots.tolist() for pub in pubs],
     )
-    return Dispatch(tuple(pubs), key)
+    return pubs, slot_map
 
 
 def _readout_circuit(compiled: Compiled, bit: int) -> QuantumCircuit:

@@ -6,10 +6,10 @@ import hashlib
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
-from qiskit.circuit import AnnotatedOperation, ControlFlowOp, ParameterExpression, QuantumCircuit
+from qiskit.circuit import AnnotatedOperation, ControlFlowOp, Operation, ParameterExpression, QuantumCircuit
 from qiskit.circuit.library import UnitaryGate
 from qiskit.transpiler import Target
 
@@ -50,7 +50,7 @@ def target_fingerprint(target: Target) -> str:
     return _digest(_target_facts(target))
 
 
-def _digest(facts: Iterator[Any]) -> str:
+def _digest(facts: Iterator[object]) -> str:
     digest = hashlib.sha256()
     for fact in facts:
         digest.update(fact if isinstance(fact, bytes) else repr(fact).encode())
@@ -58,7 +58,7 @@ def _digest(facts: Iterator[Any]) -> str:
     return digest.hexdigest()
 
 
-def _target_facts(target: Target) -> Iterator[Any]:
+def _target_facts(target: Target) -> Iterator[object]:
     yield target.num_qubits, target.dt
     yield [(qubit.t1, qubit.t2, qubit.frequency) for qubit in target.qubit_properties or () if qubit]
     for name in sorted(target):
@@ -68,7 +68,7 @@ def _target_facts(target: Target) -> Iterator[Any]:
             yield qubits, entry and (entry.error, entry.duration)
 
 
-def _circuit_facts(circuit: QuantumCircuit) -> Iterator[Any]:
+def _circuit_facts(circuit: QuantumCircuit) -> Iterator[object]:
     index = {bit: place for bits in (circuit.qubits, circuit.clbits) for place, bit in enumerate(bits)}
     yield circuit.num_qubits, circuit.num_clbits, len(circuit.data), str(circuit.global_phase)
     yield [(register.name, [index[bit] for bit in register]) for register in (*circuit.qregs, *circuit.cregs)]
@@ -80,7 +80,7 @@ def _circuit_facts(circuit: QuantumCircuit) -> Iterator[Any]:
             yield from _operation_facts(item.operation)
 
 
-def _operation_facts(operation: Any) -> Iterator[Any]:
+def _operation_facts(operation: Operation) -> Iterator[object]:
     if isinstance(operation, ControlFlowOp):
         yield getattr(operation, "condition", None), getattr(operation, "target", None), len(operation.blocks)
         yield [value for value in operation.params if not isinstance(value, QuantumCircuit)]
@@ -98,5 +98,5 @@ def _operation_facts(operation: Any) -> Iterator[Any]:
             yield str(value) if isinstance(value, ParameterExpression) else _plain(value)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     return value.tobytes() if isinstance(value, np.ndarray) else value

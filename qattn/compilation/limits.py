@@ -11,13 +11,9 @@ from qiskit import qpy
 from qiskit.circuit import QuantumCircuit
 from qiskit.transpiler import Target
 
-from qattn.backends.engine import Engine
 from qattn.compilation.circuit_analysis import condition_bits, steps
-from qattn.compilation.compiler import Compiler
 from qattn.compilation.costs import duration
-from qattn.compilation.dispatch import Pub, dispatch
-from qattn.compilation.targets import is_device
-from qattn.experiments.experiment import Experiment
+from qattn.compilation.dispatch import Pub
 
 #: The device time that a job takes before its first execution.
 JOB_SECONDS = 2.0
@@ -43,6 +39,10 @@ class Limits:
     condition_bits: int = 2_400
 
 
+#: For backends that are not bound by IBM's rules.
+NO_LIMITS = Limits(2**62, 2.0**62, 2**62, 2**62)
+
+
 class Slice(NamedTuple):
     """The bindings ``start:stop`` of the pub of that index, each run ``shots`` times."""
 
@@ -53,7 +53,7 @@ class Slice(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Job:
+class JobShape:
     """Slices that share one shot count, with their estimated device seconds."""
 
     slices: tuple[Slice, ...]
@@ -70,7 +70,7 @@ class Job:
         return sum((part.stop - part.start) * part.shots for part in self.slices)
 
 
-class _Load(NamedTuple):
+class _Usage(NamedTuple):
     """What counts against each of the limits."""
 
     executions: float = 0
@@ -78,10 +78,10 @@ class _Load(NamedTuple):
     payload: float = 0
     condition_bits: float = 0
 
-    def plus(self, other: _Load, times: int = 1) -> _Load:
-        return _Load(*(mine + times * theirs for mine, theirs in zip(self, other, strict=True)))
+    def plus(self, other: _Usage, times: int = 1) -> _Usage:
+        return _Usage(*(mine + times * theirs for mine, theirs in zip(self, other, strict=True)))
 
-    def room(self, each: _Load, limits: Limits) -> int:
+    def room(self, each: _Usage, limits: Limits) -> int:
         """How many times ``each`` still fits."""
         left = [getattr(limits, name) - used for name, used in zip(self._fields, self, strict=True)]
         if min(left) < 0:
@@ -89,22 +89,21 @@ class _Load(NamedTuple):
         return int(min(free // need for free, need in zip(left, each, strict=True) if need))
 
 
-def split_jobs(pubs: Sequence[Pub], target: Target, limits: Limits | None = None) -> list[Job]:
+def split_jobs(pubs: Sequence[Pub], target: Target, delay: float, limits: Limits) -> list[JobShape]:
     """Jobs within the limits that together run every binding of every pub for its shots.
 
-    A binding with too many shots for one job is in several, whose counts add up.
+    ``delay`` is the seconds between executions. A binding with too many shots for one job is in several,
+    whose counts add up.
     """
-    limits, empty = limits or Limits(), _Load(seconds=JOB_SECONDS)
-    filled: list[tuple[list[Slice], _Load]] = []
+    empty = _Usage(seconds=JOB_SECONDS)
+    filled: list[tuple[list[Slice], _Usage]] = []
     open_job: dict[int, int] = {}
     for index, pub in enumerate(pubs):
-        if pub.shots is None:
-            raise ValueError("a device gives no exact probabilities, so shots cannot be None")
-        seconds = pub.delay + duration(pub.circuit, target)
+        seconds = delay + duration(pub.circuit, target)
         bits = sum(len(condition_bits(step.operation)) for step in steps(pub.circuit) if step.branches)
-        circuit = _Load(payload=_size(pub.circuit))
-        for shots in _shares(pub.shots, empty.room(_Load(1, seconds), limits)):
-            binding = _Load(shots, shots * seconds, VALUE_BYTES * pub.values.shape[1], bits)
+        circuit = _Usage(payload=_size(pub.circuit))
+        for shots in _shares(pub.shots or 1, empty.room(_Usage(1, seconds), limits)):
+            binding = _Usage(shots, shots * seconds, VALUE_BYTES * pub.values.shape[1], bits)
             _check_fits(pub, empty.plus(circuit).plus(binding), limits)
             start = 0
             while start < len(pub.values):
@@ -118,30 +117,7 @@ def split_jobs(pubs: Sequence[Pub], target: Target, limits: Limits | None = None
                 slices.append(Slice(index, start, start + count, shots))
                 filled[open_job[shots]] = slices, load.plus(circuit).plus(binding, count)
                 start += count
-    return [Job(tuple(slices), load.seconds) for slices, load in filled]
-
-
-def job_seconds(engine: Engine | None, compiler: Compiler, experiments: Sequence[Experiment]) -> list[float]:
-    """The estimated device seconds of each job of one round. Exact probabilities take no job."""
-    sampled = [one for one in experiments if one.shots is not None]
-    if sampled and hasattr(engine, "plan"):
-        # The engine of a real device also keeps apart the circuits whose sampler options differ.
-        return [job.seconds for job in engine.plan(sampled, "").jobs]  # type: ignore[union-attr]
-    pubs = [pub for one in sampled for pub in dispatch(one, compiler.compile(one)).pubs]
-    if is_device(compiler.backend):
-        return [job.seconds for job in split_jobs(pubs, compiler.target)]
-    # Elsewhere IBM's limits only serve the estimate, so those that could refuse a circuit are lifted.
-    return [
-        job.seconds for job in split_jobs(pubs, compiler.target, Limits(payload=2**62, condition_bits=2**62))
-    ]
-
-
-def estimate_seconds(engine: Engine, rounds: Sequence[Sequence[Experiment]]) -> float:
-    """The device seconds that these rounds would take. Ideal Aer, which compiles nothing, takes none."""
-    compiler = getattr(engine, "compiler", None)
-    if compiler is None:
-        return 0.0
-    return float(sum(sum(job_seconds(engine, compiler, experiments)) for experiments in rounds))
+    return [JobShape(tuple(slices), load.seconds) for slices, load in filled]
 
 
 def _shares(shots: int, most: int) -> Iterator[int]:
@@ -157,7 +133,7 @@ def _size(circuit: QuantumCircuit) -> int:
     return stream.tell() * 4 // 3
 
 
-def _check_fits(pub: Pub, alone: _Load, limits: Limits) -> None:
+def _check_fits(pub: Pub, alone: _Usage, limits: Limits) -> None:
     for name, need in zip(alone._fields, alone, strict=True):
         if need > getattr(limits, name):
             unit = {"payload": "bytes"}.get(name, name.replace("_", " "))

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 import rustworkx as rx
-from numpy.typing import NDArray
 from qiskit.circuit import QuantumCircuit
 from qiskit.transpiler import Target
 from scipy.optimize import Bounds, LinearConstraint, milp
 
+from qattn._util.arrays import Floats, Integers
 from qattn.compilation.costs import loss, usage
 
 #: Bounds on the search for embeddings, which only densely coupled targets and wide circuits reach.
@@ -34,12 +34,12 @@ class Chip:
 
     def __init__(self, target: Target) -> None:
         self._target = target
-        self._tables: dict[tuple[str, int], NDArray[np.float64]] = {}
+        self._tables: dict[tuple[str, int], Floats] = {}
         self.size: int = target.num_qubits
         self.edges = sorted({(min(edge), max(edge)) for edge in target.build_coupling_map().get_edges()})
         self.graph = _graph(self.size, self.edges)
 
-    def losses(self, name: str, arity: int) -> NDArray[np.float64]:
+    def losses(self, name: str, arity: int) -> Floats:
         """An axis for each qubit of the instruction. It is infinite where the target lacks it."""
         if (name, arity) not in self._tables:
             table = np.full((self.size,) * arity, np.inf)
@@ -123,14 +123,14 @@ class Placer:
         )
         return [] if solution.x is None else [self._good[i] for i in np.flatnonzero(solution.x > 0.5)]
 
-    def _embeddings(self, graph: rx.PyGraph) -> NDArray[np.int64]:
+    def _embeddings(self, graph: rx.PyGraph) -> Integers:
         found = rx.vf2_mapping(
             self._chip.graph, graph, subgraph=True, induced=False, id_order=False, call_limit=MAX_CALLS
         )
         rows = [sorted(mapping.keys(), key=mapping.__getitem__) for mapping in islice(found, MAX_EMBEDDINGS)]
         return np.array(sorted(rows), dtype=np.int64).reshape(-1, graph.num_nodes())
 
-    def _losses(self, part: Sequence[int], options: NDArray[np.int64]) -> NDArray[np.float64]:
+    def _losses(self, part: Sequence[int], options: Integers) -> Floats:
         column = dict(zip(part, options.T, strict=True))
         total = np.zeros(len(options))
         for (name, qubits), times in self._uses.items():
@@ -138,7 +138,7 @@ class Placer:
                 total += times * self._chip.losses(name, len(qubits))[tuple(column[q] for q in qubits)]
         return total
 
-    def _places(self, options: NDArray[np.int64]) -> list[Place]:
+    def _places(self, options: Integers) -> list[Place]:
         losses = self._losses(range(len(self._home)), options)
         return [
             Place(total, tuple(row)) for total, row in zip(losses.tolist(), options.tolist(), strict=True)

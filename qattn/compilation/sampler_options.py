@@ -9,13 +9,14 @@ from typing import Any
 
 from qiskit.circuit import QuantumCircuit
 
+from qattn._util.storage import Document
 from qattn.compilation.circuit_analysis import is_static
 
 #: IBM allows eight tags on a job, and qattn uses two.
 _SPARE_TAGS = 6
 
 
-def checked_options(options: Any) -> dict[str, Any]:
+def checked_options(options: object) -> Document:
     """A caller's sampler options as plain data, with only what the caller chose."""
     if options is None or options == {}:
         return {}
@@ -52,14 +53,14 @@ def checked_options(options: Any) -> dict[str, Any]:
         ) from None
 
 
-def treatment(circuits: Sequence[QuantumCircuit], mitigate: bool, own: dict[str, Any]) -> dict[str, Any]:
+def options_for(circuits: Sequence[QuantumCircuit], mitigate: bool, own: Document) -> Document:
     """The options for all the circuits of one experiment, so that calibration sees what it corrects.
 
     Measurements are not twirled: readout is calibrated directly, and a few random flips would make its
     error differ between the calibration and the circuits.
     """
     branches = any(circuit.has_control_flow_op() for circuit in circuits)
-    options: dict[str, Any] = {}
+    options: Document = {}
     if mitigate and not branches:
         # Without the skip, every idle qubit of the device would be pulsed.
         options["dynamical_decoupling"] = {"enable": True, "sequence_type": "XpXm", "skip_reset_qubits": True}
@@ -76,7 +77,7 @@ def treatment(circuits: Sequence[QuantumCircuit], mitigate: bool, own: dict[str,
     return options
 
 
-def for_shots(options: dict[str, Any], shots: int) -> tuple[dict[str, Any], int]:
+def for_shots(options: Document, shots: int) -> tuple[Document, int]:
     """The options for a job that wants ``shots``, and the shots that it will take.
 
     Twirling gives each randomization the same number of shots. The sampler's own choice rounds up to a
@@ -102,12 +103,12 @@ def for_shots(options: dict[str, Any], shots: int) -> tuple[dict[str, Any], int]
     return options | {"twirling": twirling}, draws * each
 
 
-def _twirls(options: dict[str, Any]) -> bool:
+def _twirls(options: Document) -> bool:
     twirling = options.get("twirling", {})
     return bool(twirling.get("enable_gates") or twirling.get("enable_measure"))
 
 
-def _chosen(model: Any) -> dict[str, Any]:
+def _chosen(model: Any) -> Document:
     """The fields that were set. Pydantic's own ``exclude_unset`` misses those set on a nested default."""
     chosen = {}
     for name, value in model:

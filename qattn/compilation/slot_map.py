@@ -4,22 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
-from qattn.experiments.experiment import Outcomes
+from qattn._util.arrays import Array, Integers
+from qattn._util.storage import Document
+from qattn.experiments.outcomes import Outcomes, Tally
 
 VERSION = 1
 
-#: The outcomes of one copy in one row of a pub, and the weight of each.
-Tally: TypeAlias = tuple[NDArray[np.int64], NDArray[Any]]
-
 
 @dataclass(frozen=True)
-class Key:
-    """All that is needed to decode the counts of an experiment's pubs.
+class SlotMap:
+    """Which binding ran where in an experiment's pubs.
 
     Attributes:
         registers: The name and width of each classical register of one copy, in order.
@@ -48,16 +45,16 @@ class Key:
         """The classical bits of one copy."""
         return sum(width for _, width in self.registers)
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Document:
         """Plain values for JSON."""
         return {"version": VERSION, **vars(self), "registers": [list(entry) for entry in self.registers]}
 
     @classmethod
-    def from_dict(cls, data: Mapping[str, Any]) -> Key:
-        """The key that :meth:`to_dict` described."""
+    def from_dict(cls, data: Document) -> SlotMap:
+        """The map that :meth:`to_dict` described."""
         if data.get("version") != VERSION:
             raise ValueError(
-                f"this decoding key has version {data.get('version')!r}, but this qattn reads version "
+                f"this slot map has version {data.get('version')!r}, but this qattn reads version "
                 f"{VERSION}. Use the qattn that submitted the job"
             )
         try:
@@ -66,17 +63,13 @@ class Key:
                 registers, *(data[name] for name in ("bindings", "probes", "readout", "exact", "slots"))
             )
         except KeyError as error:
-            raise ValueError(f"this decoding key is damaged: it lacks {error}") from error
-
-    def assemble(self, counts: Sequence[Sequence[Mapping[int, Any]]]) -> Outcomes:
-        """The outcomes, where ``counts[p][b]`` maps all bits of pub ``p``, as an integer, to a count."""
-        got, expected = [len(pub) for pub in counts], [len(pub) for pub in self.slots]
-        if got != expected:
-            raise ValueError(f"counts came back for {got} bindings in each pub, but {expected} were sent")
-        return self.gather([[self._by_copy(row) for row in pub] for pub in counts])
+            raise ValueError(f"this slot map is damaged: it lacks {error}") from error
 
     def gather(self, tallies: Sequence[Sequence[Sequence[Tally]]]) -> Outcomes:
         """The outcomes, from a tally for each pub, row and copy."""
+        got, expected = [len(pub) for pub in tallies], [len(pub) for pub in self.slots]
+        if got != expected:
+            raise ValueError(f"counts came back for {got} bindings in each pub, but {expected} were sent")
         own: list[list[Tally]] = [[] for _ in range(self.bindings)]
         known: list[list[list[Tally]]] = [[[] for _ in range(self.probes + 2)] for _ in range(self.copies)]
         copy = np.zeros(self.bindings, dtype=np.int64)
@@ -99,12 +92,13 @@ class Key:
         joined = (map(np.concatenate, zip(*row, strict=True)) for row in rows)
         return Outcomes.stack(dict(self.registers), [self._summed(*columns) for columns in joined])
 
-    def _summed(self, outcomes: NDArray[np.int64], weights: NDArray[Any]) -> Tally:
+    def _summed(self, outcomes: Integers, weights: Array) -> Tally:
         distinct, where = np.unique(outcomes, return_inverse=True)
         sums = np.bincount(where, weights, len(distinct))
         return distinct[sums > 0], sums[sums > 0].astype(float if self.exact else np.int64)
 
-    def _by_copy(self, counts: Mapping[int, Any]) -> list[Tally]:
+    def by_copy(self, counts: Mapping[int, int]) -> list[Tally]:
+        """Each copy's tally, where ``counts`` maps all bits of a circuit, as an integer, to a count."""
         total = self.copies * self.width
         if counts and (min(counts) < 0 or int(max(counts)) >> total):
             worst = min(counts) if min(counts) < 0 else max(counts)

@@ -1,156 +1,267 @@
-"""Between experiments and the stage of a record: planning its jobs, and decoding what they return.
+"""A round of experiments as jobs, with all that is needed to send them and to read their counts.
 
-Jobs are always sent from the record, so one that is sent days later runs on the same qubits as the
-calibration that was sent with the others.
+A stage is plain data, and a job record holds it as it is. Decoding it depends on nothing else, so a later
+release reads it rightly whatever circuits that release would send.
 """
 
 from __future__ import annotations
 
-import hashlib
-import json
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import Annotated, Literal, TypeAlias
 
 import numpy as np
+from pydantic import BaseModel, Field
 from qiskit.circuit import QuantumCircuit
+from qiskit.primitives import DataBin, SamplerPubResult
 
-from qattn.backends.ibm.packing import pack, pack_circuits, unpack
-from qattn.backends.record import JobEntry, PubEntry, Stage, Tally
-from qattn.compilation import limits
-from qattn.compilation.compiler import Compiler
-from qattn.compilation.conformance import convert_mid_circuit_measurements
-from qattn.compilation.dispatch import Key, Pub, dispatch
-from qattn.compilation.sampler_options import for_shots, treatment
-from qattn.experiments.experiment import Experiment, Outcomes, register_widths
+from qattn._util.arrays import Floats
+from qattn._util.packing import digest, unpack_circuits, unpack_floats
+from qattn._util.storage import Document
+from qattn.compilation.dispatch import Pub
+from qattn.compilation.slot_map import SlotMap
+from qattn.experiments.decoders import Decoder, decoder_from_dict
+from qattn.experiments.experiment import Measurement, Sweep
+from qattn.experiments.outcomes import Outcomes, Tally
+
+Count: TypeAlias = Annotated[int, Field(ge=0, lt=2**63)]
+#: The outcomes that one copy gave in one row of a pub, and how often it gave each.
+StoredTally: TypeAlias = tuple[list[Count], list[Count]]
+JobCounts: TypeAlias = list[list[list[StoredTally]]]
+State: TypeAlias = Literal["unsent", "sending", "queued", "running", "done", "failed", "cancelled"]
+SamplerPub: TypeAlias = tuple[QuantumCircuit, Floats | None, int]
+
+#: The entry of a circuit's metadata that names its job and its place there.
+_MARK = "qattn"
 
 
-def plan(experiments: Sequence[Experiment], compiler: Compiler, own: dict[str, Any], prefix: str) -> Stage:
-    """The stage that runs these experiments with the caller's ``own`` sampler options.
+class JobEntry(BaseModel):
+    """One job.
 
-    Its tags start with ``prefix``, and end with a digest of the plan, so that a copy of the record never
-    adopts a job that its own keys would misread.
+    Attributes:
+        slices: For each of its parts, a pub of the stage and the rows ``start:stop`` of its values.
+        shots: The shots of every row.
+        options: The sampler's options.
+        seconds: The estimated device time.
+        tag: Names this work at IBM. Only a deliberate resend changes it.
+        state: ``sending`` from before the request leaves until its fate is known.
+        sends: How many requests with this tag may have reached IBM.
+        missing_since: When a job in the state ``sending`` was first looked for in vain.
+        id: IBM's id of the job.
+        reason: Why it failed.
+        earlier: The ids of the failed or cancelled jobs that it replaces.
+        digest: A hash of what is sent and how it will be read. It goes out with each circuit, and must come
+            back with the result. Jobs from version 1 of the record have none.
+        counts: A tally for each slice, row and copy.
+        checksum: A hash of the digest and the counts, which ties them together.
     """
-    pubs: list[Pub] = []
-    entries, keys, layouts = [], [], []
-    circuits: dict[int, tuple[int, QuantumCircuit]] = {}
-    groups: dict[str, list[int]] = {}
-    for number, experiment in enumerate(experiments):
-        if experiment.shots is None:
-            raise ValueError("A device gives no exact probabilities, so shots cannot be None.")
-        compiled = compiler.compile(experiment)
-        sent = dispatch(experiment, compiled)
-        options = treatment([pub.circuit for pub in sent.pubs], experiment.calibrate_readout, own)
-        keys.append(sent.key.to_dict())
-        layouts.append(compiled.layout)
-        for pub in sent.pubs:
-            groups.setdefault(json.dumps(options, sort_keys=True), []).append(len(pubs))
-            pubs.append(replace(pub, shots=for_shots(options, pub.shots or 0)[1]))
-            entries.append(
-                PubEntry(
-                    experiment=number,
-                    circuit=circuits.setdefault(id(pub.circuit), (len(circuits), pub.circuit))[0],
-                    registers=[register.name for register in pub.circuit.cregs],
-                    rows=len(pub.values),
-                    values=pack(pub.values.astype("<f8").tobytes()),
-                )
+
+    slices: list[tuple[Count, Count, Count]]
+    shots: Count
+    options: Document
+    seconds: float
+    tag: str = ""
+    state: State = "unsent"
+    sends: Count = 0
+    missing_since: float | None = None
+    id: Annotated[str, Field(pattern=r"^[\w-]+$")] | None = None
+    reason: str = ""
+    earlier: list[str] = []
+    digest: str | None = None
+    counts: JobCounts | None = None
+    checksum: str | None = None
+
+    def receive(self, counts: JobCounts) -> None:
+        """Take in the counts that came back."""
+        self.counts, self.checksum = counts, digest(self.digest, counts)
+
+
+class PubEntry(BaseModel):
+    """A circuit of the stage with its bindings.
+
+    Attributes:
+        experiment: The experiment that it belongs to.
+        circuit: Its place among the stage's circuits.
+        registers: The names of the circuit's classical registers, copy after copy.
+        rows: The number of bindings.
+        values: The bindings, as packed little-endian doubles.
+        postselect: As in ``Experiment``.
+    """
+
+    experiment: Count
+    circuit: Count
+    registers: list[str]
+    rows: Count
+    values: str
+    postselect: str | None = None
+
+
+class Stage(BaseModel):
+    """Experiments that run together.
+
+    Attributes:
+        context: A hash of the run that the stage belongs to, and of its place there.
+        names: The name of each experiment.
+        keys: The slot map of each experiment.
+        fingerprints: For each experiment, a hash of its circuit and of the qubits that it is on.
+        decoders: The decoder of each experiment. Stages from version 1 of the record have none.
+        sweeps: Where counts are kept, each experiment's untranspiled circuit and its bindings, packed.
+        circuits: The transpiled circuits, as packed QPY.
+    """
+
+    context: str = ""
+    names: Annotated[list[str], Field(min_length=1)]
+    keys: list[Document]
+    fingerprints: list[str] = []
+    decoders: list[Document] | None = None
+    sweeps: list[tuple[str, str]] | None = None
+    circuits: str
+    pubs: list[PubEntry]
+    jobs: list[JobEntry]
+
+    @property
+    def missing(self) -> list[JobEntry]:
+        """The jobs whose counts are not here yet."""
+        return [job for job in self.jobs if job.counts is None]
+
+    @property
+    def seconds(self) -> float:
+        """The estimated device time."""
+        return sum(job.seconds for job in self.jobs)
+
+    @cached_property
+    def slot_maps(self) -> list[SlotMap]:
+        """The slot map of each experiment."""
+        return [SlotMap.from_dict(key) for key in self.keys]
+
+    @cached_property
+    def transpiled(self) -> list[QuantumCircuit]:
+        """The circuits, unpacked."""
+        return unpack_circuits(self.circuits)
+
+    def digests(self) -> list[str]:
+        """What the digest of each job must be. QPY differs between processes, so it is left out."""
+        pubs = [(pub.experiment, pub.circuit, pub.registers, pub.rows, pub.values) for pub in self.pubs]
+        whole = digest(self.context, self.names, self.keys, self.fingerprints, self.decoders, pubs)
+        return [digest(whole, number, job.slices, job.shots) for number, job in enumerate(self.jobs)]
+
+    def verify(self, context: str) -> None:
+        """Raise ``ValueError`` unless the jobs and counts are those of this stage, in this run."""
+        if self.decoders is None and not any(job.digest for job in self.jobs):
+            return
+        if self.context != context or self.digests() != [job.digest for job in self.jobs]:
+            raise ValueError("was sent for another task, or with other circuits, than the record now holds")
+        if any(
+            job.counts is not None and job.checksum != digest(job.digest, job.counts) for job in self.jobs
+        ):
+            raise ValueError("holds counts that do not belong to its jobs")
+
+    def pub(self, index: int) -> Pub:
+        """A whole pub, without its shots."""
+        entry = self.pubs[index]
+        place = sum(other.experiment == entry.experiment for other in self.pubs[:index])
+        slots = np.array(self.slot_maps[entry.experiment].slots[place])
+        return Pub(self.transpiled[entry.circuit], unpack_floats(entry.values, entry.rows), None, slots)
+
+    def job_pubs(self, job: JobEntry) -> list[Pub]:
+        """The pub of each slice of a job."""
+        pubs = []
+        for index, start, stop in job.slices:
+            whole, exact = self.pub(index), self.slot_maps[self.pubs[index].experiment].exact
+            rows = slice(start, stop)
+            pubs.append(
+                Pub(whole.circuit, whole.values[rows], None if exact else job.shots, whole.slots[rows])
             )
-    jobs = []
-    for text, members in groups.items():
-        for job in limits.split_jobs([pubs[index] for index in members], compiler.target, limits.Limits()):
-            options, shots = for_shots(json.loads(text), job.shots)
-            slices = [(members[part.pub], part.start, part.stop) for part in job.slices]
-            jobs.append(JobEntry(slices=slices, shots=shots, options=options, seconds=job.seconds))
-    digest = hashlib.sha256(repr((keys, layouts, entries, jobs)).encode()).hexdigest()[:8]
-    for number, entry in enumerate(jobs):
-        entry.tag = f"{prefix}-{number}-{digest}"
-    packed = pack_circuits(
-        [convert_mid_circuit_measurements(c, compiler.target) for _, c in circuits.values()]
-    )
-    names = [experiment.name for experiment in experiments]
-    return Stage(names=names, keys=keys, circuits=packed, pubs=entries, jobs=jobs)
+        return pubs
+
+    def sampler_pubs(self, job: JobEntry) -> list[SamplerPub]:
+        """What to hand a sampler for one job."""
+        pubs: list[SamplerPub] = []
+        for pub in self.job_pubs(job):
+            # A sampler runs a circuit without Parameters once, however many empty bindings it is given.
+            for values in [pub.values] if pub.circuit.num_parameters else [None] * len(pub.values):
+                circuit = pub.circuit.copy()
+                circuit.metadata[_MARK] = f"{job.digest}-{len(pubs)}"
+                pubs.append((circuit, values, job.shots))
+        return pubs
+
+    def counts_in(self, job: JobEntry, results: Iterable[SamplerPubResult]) -> JobCounts:
+        """The counts in a job's ``PrimitiveResult``, copy by copy: joint ones would be as long as the shots.
+
+        Raises:
+            ValueError: If the results are not this job's.
+        """
+        returned = list(results) if isinstance(results, Iterable) else [results]
+        for number, result in enumerate(returned):
+            if not isinstance(getattr(result, "data", None), DataBin):
+                raise ValueError(
+                    f"{result!r:.60} is not the result of a pub, as sampler.run(...).result() gives"
+                )
+            # A sampler that returns no metadata at all leaves only the shapes to go by.
+            metadata = result.metadata.get("circuit_metadata")
+            if job.digest and metadata is not None and metadata.get(_MARK) != f"{job.digest}-{number}":
+                raise ValueError(f"result {number} belongs to another circuit, or to other bindings")
+        rows = [(result.data, row) for result in returned for row in np.ndindex(result.data.shape)]
+        if len(rows) != (sent := sum(stop - start for _, start, stop in job.slices)):
+            raise ValueError(f"{len(rows)} bindings came back where {sent} were sent")
+        unread = iter(rows)
+        return [
+            [self._tallies(self.pubs[index], *next(unread)) for _ in range(start, stop)]
+            for index, start, stop in job.slices
+        ]
+
+    def outcomes(self) -> list[Outcomes]:
+        """The outcomes of each experiment, once all counts are here."""
+        # A binding with too many shots for one job has a tally from each of several.
+        found: list[list[list[list[StoredTally]]]] = [
+            [[] for _ in range(pub.rows)] for pub in self._checked_pubs()
+        ]
+        for job in self.jobs:
+            for (index, start, stop), rows in zip(job.slices, job.counts or (), strict=True):
+                for row, tallies in zip(range(start, stop), rows, strict=True):
+                    found[index][row].append(tallies)
+        decoded = []
+        for number, slot_map in enumerate(self.slot_maps):
+            own = [rows for rows, pub in zip(found, self.pubs, strict=True) if pub.experiment == number]
+            joined = [
+                [[_join(parts, slot_map) for parts in zip(*row, strict=True)] for row in rows] for rows in own
+            ]
+            decoded.append(slot_map.gather(joined))
+        return decoded
+
+    def measurements(self, decoders: Sequence[Decoder] | None = None) -> list[Measurement]:
+        """The experiments with their outcomes. A stage that holds no decoders must be given them."""
+        decoders = decoders or [decoder_from_dict(data) for data in self.decoders or ()]
+        sweeps: list[Sweep | None] = [None] * len(self.names)
+        for number, (circuit, values) in enumerate(self.sweeps or ()):
+            rows = self.slot_maps[number].bindings + self.slot_maps[number].probes
+            sweeps[number] = Sweep(unpack_circuits(circuit)[0], unpack_floats(values, rows))
+        return [
+            Measurement(*parts) for parts in zip(self.names, decoders, self.outcomes(), sweeps, strict=True)
+        ]
+
+    def _checked_pubs(self) -> list[PubEntry]:
+        if [pub.rows for pub in self.pubs] != [len(rows) for one in self.slot_maps for rows in one.slots]:
+            raise ValueError("its pubs do not match its slot maps")
+        return self.pubs
+
+    def _tallies(self, pub: PubEntry, data: DataBin, row: tuple[int, ...]) -> list[StoredTally]:
+        slot_map, tallies = self.slot_maps[pub.experiment], []
+        expected = dict(
+            zip(pub.registers, [width for _, width in slot_map.registers] * slot_map.copies, strict=True)
+        )
+        if (got := {name: bits.num_bits for name, bits in data.items()}) != expected:
+            raise ValueError(f"the registers {got!r:.120} came back where {expected!r:.120} were sent")
+        for names in np.reshape(pub.registers, (slot_map.copies, -1)):
+            bits = np.hstack([data[name][row].to_bool_array(order="little") for name in names])
+            read, weights = np.unique(bits @ (1 << np.arange(slot_map.width)), return_counts=True)
+            tallies.append((read.tolist(), weights.tolist()))
+        return tallies
 
 
-def matches(stage: Stage, experiments: Sequence[Experiment]) -> bool:
-    """Whether the stage was planned for experiments of these names and shapes."""
-    shapes = [
-        {
-            "registers": [list(entry) for entry in register_widths(one.template).items()],
-            "bindings": len(one.values),
-            "probes": 0 if one.probes is None else len(one.probes),
-            "readout": one.calibrate_readout,
-            "exact": False,
-        }
-        for one in experiments
-    ]
-    stored = [{name: key.get(name) for name in shapes[0]} for key in stage.keys]
-    return (stage.names, stored) == ([one.name for one in experiments], shapes)
-
-
-def sampler_pubs(stage: Stage, job: JobEntry, circuits: Sequence[QuantumCircuit]) -> list[tuple[Any, ...]]:
-    """What to hand the sampler for one job."""
-    pubs: list[tuple[Any, ...]] = []
-    for index, start, stop in job.slices:
-        entry = stage.pubs[index]
-        circuit = circuits[entry.circuit]
-        values = np.frombuffer(unpack(entry.values), "<f8").reshape(entry.rows, circuit.num_parameters)
-        # The sampler runs a circuit without Parameters once, however many empty bindings it is given.
-        bound = [values[start:stop]] if circuit.num_parameters else [None] * (stop - start)
-        pubs += [(circuit, rows, job.shots) for rows in bound]
-    return pubs
-
-
-def read_counts(stage: Stage, job: JobEntry, result: Any) -> list[list[list[Tally]]]:
-    """The counts in a job's ``PrimitiveResult``, copy by copy: joint counts would be as long as the shots."""
-    returned = iter(result)
-    counts = []
-    for index, start, stop in job.slices:
-        entry = stage.pubs[index]
-        key = Key.from_dict(stage.keys[entry.experiment])
-        rows: list[list[Tally]] = []
-        while len(rows) < stop - start and (pub := next(returned, None)) is not None:
-            rows += [_tallies(pub.data, row, entry.registers, key) for row in np.ndindex(pub.data.shape)]
-        if len(rows) != stop - start:
-            raise ValueError(f"{len(rows)} bindings came back where {stop - start} were sent")
-        counts.append(rows)
-    return counts
-
-
-def outcomes(stage: Stage) -> list[Outcomes]:
-    """The outcomes of each experiment of a stage that has all its counts."""
-    keys = [Key.from_dict(key) for key in stage.keys]
-    # A binding with too many shots for one job has a tally from each of several.
-    found: list[list[list[list[Tally]]]] = [[[] for _ in range(pub.rows)] for pub in _checked(stage, keys)]
-    for job in stage.jobs:
-        for (index, start, stop), rows in zip(job.slices, job.counts or (), strict=True):
-            for row, tallies in zip(range(start, stop), rows, strict=True):
-                found[index][row].append(tallies)
-    decoded = []
-    for number, key in enumerate(keys):
-        own = [rows for rows, pub in zip(found, stage.pubs, strict=True) if pub.experiment == number]
-        joined = [[[_join(parts, key) for parts in zip(*row, strict=True)] for row in rows] for rows in own]
-        decoded.append(key.gather(joined))
-    return decoded
-
-
-def _checked(stage: Stage, keys: Sequence[Key]) -> list[PubEntry]:
-    if [pub.rows for pub in stage.pubs] != [len(rows) for key in keys for rows in key.slots]:
-        raise ValueError("its pubs do not match its keys")
-    return stage.pubs
-
-
-def _join(parts: Sequence[Tally], key: Key) -> tuple[Any, Any]:
-    read, weights = np.hstack([np.array(part, dtype=np.int64) for part in parts])
-    if not weights.any() or (read >> key.width).any():
+def _join(parts: Sequence[StoredTally], slot_map: SlotMap) -> Tally:
+    read = np.concatenate([outcomes for outcomes, _ in parts]).astype(np.int64)
+    weights = np.concatenate([weights for _, weights in parts])
+    if len(read) != len(weights) or not weights.any() or (read >> slot_map.width).any():
         raise ValueError("it holds counts that its circuits cannot give")
     return read, weights
-
-
-def _tallies(data: Any, row: tuple[int, ...], names: Sequence[str], key: Key) -> list[Tally]:
-    tallies = []
-    for copy in range(key.copies):
-        own = zip(names[copy * len(key.registers) :], key.registers, strict=False)
-        bits = np.hstack([data[name][row].to_bool_array(order="little") for name, (_, width) in own if width])
-        read, weights = np.unique(bits @ (1 << np.arange(key.width)), return_counts=True)
-        tallies.append((read.tolist(), weights.tolist()))
-    return tallies

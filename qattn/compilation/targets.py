@@ -17,7 +17,7 @@ from qiskit.transpiler import CouplingMap, Target, TranspilerError
 from qiskit.transpiler.passes import BasisTranslator
 from qiskit_aer import AerSimulator
 
-from qattn.backends.engine import Capabilities
+from qattn.experiments.capabilities import Capabilities
 
 #: The wait between executions on a Heron processor, in seconds. It stands in where a backend states none.
 HERON_DELAY = 250e-6

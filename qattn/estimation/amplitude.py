@@ -6,10 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qattn.estimation.means import Measured
-from qattn.planning.scores.encoding import Form
-from qattn.planning.scores.experiments import overlap_batch
-from qattn.stages.steps import Batch, Context, Counts, Floats, gather
+from qattn._util.arrays import Floats, Integers
+from qattn.estimation.means import Means
 
 _GRID_POINTS_PER_FOLD = 48
 _PAIRS_AT_ONCE = 512
@@ -20,23 +18,12 @@ def schedule(depth: int) -> list[int]:
     return [0, *(2**power for power in range((depth - 1).bit_length())), depth]
 
 
-def share_out(shots: Counts, circuits: int) -> list[Counts]:
+def share_out(shots: Integers, circuits: int) -> list[Integers]:
     """Each pair's shots, shared evenly among its circuits."""
     return [(shots + circuits - 1 - number) // circuits for number in range(circuits)]
 
 
-def amplitude_batch(name: str, form: Form, shots: Counts, context: Context, depth: int) -> Batch[Measured]:
-    """The overlaps of the pairs that have shots. All depths go in one round."""
-    powers = schedule(depth)
-    parts = share_out(shots, len(powers))
-    batches = [
-        overlap_batch(name, form, part, context, power) for power, part in zip(powers, parts, strict=True)
-    ]
-    # Exact probabilities put the likelihood's peak just where the circuit without iterations says.
-    return gather(batches).then(lambda seen: seen[0] if context.options.exact else _estimate(powers, seen))
-
-
-def _estimate(powers: Sequence[int], seen: Sequence[Measured]) -> Measured:
+def likeliest_overlaps(powers: Sequence[int], seen: Sequence[Means]) -> Means:
     """The overlap ``-cos(2 t)``, where ``k`` iterations read 0 with chance ``sin²((2k + 1) t)``."""
     shots = np.sum([one.shots for one in seen], axis=0)
     asked = shots > 0
@@ -51,10 +38,10 @@ def _estimate(powers: Sequence[int], seen: Sequence[Measured]) -> Measured:
     theta, spread = np.concatenate(pieces, axis=1)
     mean, variance = np.zeros((2, *shots.shape))
     mean[asked], variance[asked] = -np.cos(2 * theta), 4 * spread * (np.sin(2 * theta) ** 2 + 2 * spread)
-    return Measured(mean, shots, variance)
+    return Means(mean, shots, variance)
 
 
-def _peak(folds: Counts, chance: Floats, shots: Floats) -> Floats:
+def _peak(folds: Integers, chance: Floats, shots: Floats) -> Floats:
     """The likeliest ``theta`` of each pair, and its mean squared error."""
 
     def likelihood(theta: Floats) -> Floats:

@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from qattn.experiments.experiment import Outcomes
-from qattn.stages.steps import Floats
+from qattn._util.arrays import Floats, Integers, shares
+from qattn.experiments.outcomes import Outcomes
 
 #: Resamples behind a mitigated error bar, which is then good to about 5%.
 RESAMPLES = 200
@@ -32,7 +32,7 @@ def _inverse_confusion(outcomes: Outcomes) -> Floats:
     return np.array(inverses)[copies_of(outcomes)]
 
 
-def copies_of(outcomes: Outcomes) -> np.ndarray:
+def copies_of(outcomes: Outcomes) -> Integers:
     """Which copy of the template ran each binding."""
     return np.zeros(outcomes.bindings, dtype=int) if outcomes.copy is None else outcomes.copy
 
@@ -61,12 +61,6 @@ def corrected(outcomes: Outcomes, *registers: str) -> Floats:
     for place, bit in enumerate(bits):
         table = inverse[:, None, bit] @ table.reshape(len(table), -1, 2, 2**place)
     return table.reshape(shape)
-
-
-def shares(table: Floats) -> Floats:
-    """Each vector on the last axis over its sum, or zeros if that is not positive."""
-    total = table.sum(axis=-1, keepdims=True)
-    return np.divide(table, total, out=np.zeros(table.shape), where=total > 0)
 
 
 def calibrated(
@@ -124,11 +118,9 @@ def resampled(outcomes: Outcomes, rng: np.random.Generator) -> Outcomes:
     )
 
 
-def bootstrap(
-    estimate: Callable[[list[Outcomes]], Floats], outcomes: list[Outcomes], rng: np.random.Generator
-) -> Floats:
+def bootstrap(estimate: Callable[[Outcomes], Floats], outcomes: Outcomes, rng: np.random.Generator) -> Floats:
     """Draws of an estimate's shot noise along a new first axis. Their squares sum to its variance."""
-    if outcomes[0].exact:
-        return np.zeros((RESAMPLES, *estimate(outcomes).shape))
-    draws = np.array([estimate([resampled(part, rng) for part in outcomes]) for _ in range(RESAMPLES)])
+    if outcomes.exact:
+        return np.zeros((0, *estimate(outcomes).shape))
+    draws = np.array([estimate(resampled(outcomes, rng)) for _ in range(RESAMPLES)])
     return (draws - draws.mean(axis=0)) / np.sqrt(RESAMPLES - 1)

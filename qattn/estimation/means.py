@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
-from qattn.estimation.calibration import bootstrap, calibrated, shares, warn_if_swamped
-from qattn.experiments.experiment import Outcomes
-from qattn.stages.steps import Context, Floats
+from qattn._util.arrays import Floats, Integers, shares
+from qattn.estimation.calibration import bootstrap, calibrated, corrected, warn_if_swamped
+from qattn.experiments.decoders import MeanDecoder, Observable
+from qattn.experiments.outcomes import Outcomes
 
 
 @dataclass(frozen=True, eq=False)
-class Measured:
+class Means:
     """Measured means and their noise. Every array is 0 where nothing was measured.
 
     Attributes:
@@ -38,20 +38,13 @@ class Measured:
         """The variance that shot noise gives each mean."""
         return self.own if self.shared is None else self.own + (self.shared**2).sum(axis=0)
 
-    def placed(self, wanted: NDArray[np.bool_]) -> Measured:
-        """The entries of a flat estimate, put where ``wanted`` is True."""
+    def scaled(self, factor: float) -> Means:
+        """The means of ``factor`` times the observable."""
+        shared = None if self.shared is None else factor * self.shared
+        own, missed = factor**2 * self.own, factor**2 * self.missed
+        return replace(self, mean=factor * self.mean, own=own, shared=shared, missed=missed)
 
-        def place(values: Floats | float) -> Floats:
-            whole = np.zeros((*np.shape(values)[:-1], *wanted.shape))
-            whole[..., wanted] = values
-            return whole
-
-        shared = None if self.shared is None else place(self.shared)
-        return Measured(
-            place(self.mean), place(self.shots), place(self.own), shared, place(self.gain), place(self.missed)
-        )
-
-    def pooled(self, other: Measured) -> Measured:
+    def pooled(self, other: Means) -> Means:
         """The estimate from both sets of shots."""
         shots = self.shots + other.shots
         mine, theirs = self.shots / shots.clip(1), other.shots / shots.clip(1)
@@ -59,57 +52,61 @@ class Measured:
         if self.shared is not None and other.shared is not None:
             shared = mine * self.shared + theirs * other.shared
         own, missed = mine**2 * self.own + theirs**2 * other.own, mine * self.missed + theirs * other.missed
-        return Measured(mine * self.mean + theirs * other.mean, shots, own, shared, missed=missed)
+        return Means(mine * self.mean + theirs * other.mean, shots, own, shared, missed=missed)
 
 
-@dataclass(frozen=True, eq=False)
-class Observable:
-    """A number for each joint reading of some registers, the first of them most significant."""
-
-    registers: tuple[str, ...]
-    values: Floats
-
-    def of_counts(self, counts: Floats, exact: bool) -> Measured:
-        """Its mean from the counts, or probabilities, of each reading on the last axis."""
-        shots, mean = counts.sum(axis=-1), shares(counts) @ self.values
-        if exact:
-            return Measured(mean, (shots > 0).astype(float), np.zeros_like(mean))
-        # Half a count in each cell keeps the error above 0 where every shot agreed.
-        smooth = shares(counts + 0.5)
-        variance = smooth @ self.values**2 - (smooth @ self.values) ** 2
-        return Measured(mean, shots, np.where(shots > 0, variance.clip(0) / shots.clip(1), 0))
+def means_of_counts(counts: Floats, observable: Observable, exact: bool) -> Means:
+    """An observable's mean from the counts, or probabilities, of each reading on the last axis."""
+    values = np.array(observable.values)
+    shots, mean = counts.sum(axis=-1), shares(counts) @ values
+    if exact:
+        return Means(mean, (shots > 0).astype(float), np.zeros_like(mean))
+    # Half a count in each cell keeps the error above 0 where every shot agreed.
+    smooth = shares(counts + 0.5)
+    variance = smooth @ values**2 - (smooth @ values) ** 2
+    return Means(mean, shots, np.where(shots > 0, variance.clip(0) / shots.clip(1), 0))
 
 
-TEST = Observable(("test_bits",), np.array([1.0, -1.0]))
-FLAGGED_TEST = Observable(("ancilla_bits", "test_bits"), np.array([1.0, -1.0, 0.0, 0.0]))
-RATE = Observable(("ancilla_bits",), np.array([1.0, 0.0]))
+def decode_means(decoder: MeanDecoder, outcomes: Outcomes, rng: np.random.Generator | None) -> Means:
+    """One mean for each of the decoder's cells that is in use, mitigated if the outcomes were calibrated.
 
-
-def read_bindings(
-    name: str, outcomes: list[Outcomes], observable: Observable, known: Floats | None, context: Context
-) -> Measured:
-    """An observable for each binding, mitigated if the context says so.
-
-    Args:
-        name: The circuits' name, for a warning.
-        outcomes: The outcomes of a sweep.
-        observable: What to average.
-        known: Its mean on each probe, if there are probes.
-        context: The plan's context.
+    Without ``rng``, the error bars leave out the noise of the calibration.
     """
-    tables = [part.table(*observable.registers).reshape(part.bindings, -1) for part in outcomes]
-    raw = observable.of_counts(np.concatenate(tables), outcomes[0].exact)
-    if not context.mitigated:
-        return raw
+    observable, used = decoder.observable, decoder.cells >= 0
+    registers, values = (*decoder.index_registers, *observable.registers), np.array(observable.values)
+    raw = means_of_counts(
+        outcomes.table(*registers).reshape(*used.shape, -1)[used], observable, outcomes.exact
+    )
+    if not outcomes.readout:
+        return raw.scaled(decoder.scale)
 
-    def fit(parts: Sequence[Outcomes]) -> Floats:
-        values, column = observable.values[:, None], None if known is None else known[:, None]
-        fits = [calibrated(part, observable.registers, values, column) for part in parts]
-        return np.concatenate(fits, axis=1)[..., 0]
+    def fit(part: Outcomes) -> Floats:
+        """The means, the gains and the misfits."""
+        if decoder.known is None:
+            mean = shares(corrected(part, *registers).reshape(*used.shape, -1)[used]) @ values
+            return np.array([mean, np.ones_like(mean), np.zeros_like(mean)])
+        return np.array(calibrated(part, registers, values[:, None], decoder.known[:, None]))[..., 0]
 
     mean, gain, misfit = fit(outcomes)
-    warn_if_swamped(gain, name)
-    shared = bootstrap(lambda parts: fit(parts)[0], outcomes, context.rng)
+    warn_if_swamped(gain, "score" if decoder.quantity == "overlap" else "norm")
+    if rng is None or outcomes.exact:
+        return Means(mean, raw.shots, raw.own, None, gain, misfit).scaled(decoder.scale)
+    shared = bootstrap(lambda part: fit(part)[0], outcomes, rng)
     # Resampling finds no noise where every shot agreed.
     unseen = (raw.own - (shared**2).sum(axis=0)).clip(0)
-    return Measured(mean, raw.shots, unseen, shared, gain, misfit)
+    return Means(mean, raw.shots, unseen, shared, gain, misfit).scaled(decoder.scale)
+
+
+def placed(parts: Sequence[tuple[Integers, Means]], shape: tuple[int, ...]) -> Means:
+    """Flat means as arrays of one shape. Each part comes with its decoder's cells."""
+    cells = np.concatenate([own[own >= 0] for own, _ in parts])
+
+    def place(name: str, leading: tuple[int, ...] = ()) -> Floats:
+        pieces = [np.broadcast_to(getattr(part, name), (*leading, len(part.mean))) for _, part in parts]
+        whole = np.zeros((*leading, int(np.prod(shape))))
+        whole[..., cells] = np.concatenate(pieces, axis=-1)
+        return whole.reshape(*leading, *shape)
+
+    draws = parts[0][1].shared
+    shared = None if draws is None else place("shared", draws.shape[:1])
+    return Means(place("mean"), place("shots"), place("own"), shared, place("gain"), place("missed"))

@@ -1,84 +1,169 @@
-"""Calibration of the row circuit, by binding its template to angles that owe nothing to the layer."""
+"""From the outcomes of row circuits to attention rows and outputs, with the noise of their own shots."""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from qattn.circuits.angles import LoadAngles
+from qattn._util.arrays import Flags, Floats, Integers, shares
 from qattn.circuits.multiplexer import walsh_hadamard
-from qattn.circuits.tree import prepared_states
-from qattn.estimation.calibration import calibrated, corrected, shares
-from qattn.experiments.experiment import Outcomes
-from qattn.stages.steps import Floats
-from qattn.stages.sweep import Call
+from qattn.estimation.allocation import too_few_kept
+from qattn.estimation.calibration import bootstrap, calibrated, corrected, kept
+from qattn.estimation.scores import check_every_pair
+from qattn.experiments.decoders import RowDecoder
+from qattn.experiments.outcomes import Outcomes, SummedRows
+from qattn.model.problem import RowProblem
 
-PROBES = 8
-# Flat outcomes say little about how noise flattens, so the probes are the most peaked of this many.
-_CANDIDATES = 128
+_TEST_REGISTERS = ("test_bits", "more_test_bits")
 
 
-def with_probes(row: Call, count: int, rng: np.random.Generator) -> tuple[Call, dict[str, Floats]]:
-    """A call of ``row_circuit`` with probes after its bindings, and what each register reads in them."""
-    softmax, values, residual = row.arguments
-    loads: list[LoadAngles] = [
-        *softmax.arguments,
-        *values.arguments,
-        *(residual.arguments[:1] if residual else ()),
-    ]
-    trials = [load.with_values(rng.uniform(-np.pi, np.pi, (_CANDIDATES, load.size))) for load in loads]
-    source, *tables = (prepared_states(trial) ** 2 for trial in trials)
-    known = {"source_bits": source[:, 0]}
-    if residual:
-        known["residual_bits"] = tables.pop()[:, 0]
-    for table in tables:
-        source = source @ table
-    known["value_bits"] = source[:, 0]
-    peaked = np.prod(
-        [(known[name] ** 2).sum(axis=1) for name in ("value_bits", "value_bits", "source_bits")], axis=0
+class Distributions(NamedTuple):
+    """Measured probability vectors on the last axis, and the variance of each entry."""
+
+    mean: Floats
+    variance: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """What row circuits gave. The leading axes count the rows.
+
+    Attributes:
+        attention: The attention rows.
+        output: The output rows.
+        success_rate: The share of each row's shots that was kept.
+        tests: By source, the zeros and ones of the Hadamard tests that were measured in the row, if any.
+    """
+
+    attention: Distributions
+    output: Distributions
+    success_rate: Floats
+    tests: Floats | None = None
+
+
+def measured_rows(
+    parts: Sequence[tuple[RowDecoder, Outcomes]], problem: RowProblem, rng: np.random.Generator
+) -> Rows:
+    """All rows of a head, with the leading axes ``(sequences, n)``."""
+    masks = problem.mask.reshape(-1, problem.mask.shape[-1])
+    decoded = [_decode(decoder, outcomes, masks[decoder.rows], problem.d, rng) for decoder, outcomes in parts]
+    order = np.argsort(np.concatenate([decoder.rows for decoder, _ in parts]))
+
+    def joined(pieces: Sequence[Floats]) -> Floats:
+        return np.concatenate(pieces)[order].reshape(*problem.mask.shape[:2], *pieces[0].shape[1:])
+
+    tests = [part.tests for part in decoded if part.tests is not None]
+    return Rows(
+        Distributions(*map(joined, zip(*(part.attention for part in decoded), strict=True))),
+        Distributions(*map(joined, zip(*(part.output for part in decoded), strict=True))),
+        joined([part.success_rate for part in decoded]),
+        joined(tests) if tests else None,
     )
-    chosen = np.argsort(-peaked)[:PROBES]
-    longer = iter(
-        load.with_values(
-            np.concatenate([np.broadcast_to(load.values, (count, load.size)), trial.values[chosen]])
+
+
+def measured_values(outcomes: Sequence[Outcomes], problem: RowProblem) -> Floats:
+    """The value rows of one sequence as its row circuits show them, where the host cannot know them."""
+    if isinstance(outcomes[0], SummedRows):
+        table = outcomes[0].values[0]
+    else:
+        table = np.sum([part.table("source_bits", "value_bits").sum(axis=0) for part in outcomes], axis=0)
+    return shares(table[None, : problem.mask.shape[-1], : problem.d])
+
+
+def _decode(decoder: RowDecoder, outcomes: Outcomes, mask: Flags, d: int, rng: np.random.Generator) -> Rows:
+    total, (by_source, by_feature) = outcomes.table(), _kept_counts(outcomes, mask, d)
+    usable, tests = by_source.any(axis=1), _test_counts(outcomes, mask)
+    if tests is not None:
+        check_every_pair(tests.sum(axis=-1), mask)
+    attention, output = (_sampled(counts, outcomes.exact) for counts in (by_source, by_feature))
+    if outcomes.readout:
+
+        def means(part: Outcomes) -> Floats:
+            return np.hstack([one.mean for one in _mitigated(part, mask, d, decoder.known)])
+
+        noise = np.split((bootstrap(means, outcomes, rng) ** 2).sum(axis=0), [mask.shape[1]], axis=1)
+        fits = _mitigated(outcomes, mask, d, decoder.known)
+        attention, output = (
+            Distributions(fit.mean, np.maximum(fit.variance + own, raw.variance / 2))
+            for fit, own, raw in zip(fits, noise, (attention, output), strict=True)
         )
-        for load, trial in zip(loads, trials, strict=True)
+        usable &= attention.mean.any(axis=1) & (output.mean.any(axis=1) | (d == 0))
+    if not usable.all():
+        binding = int(np.argmin(usable))
+        raise too_few_kept(decoder, binding, f"kept no usable shot out of {total[binding]:,.0f}")
+    # A row with one allowed source, or an output with one feature, is certain.
+    attention.variance[~mask | (mask.sum(axis=1, keepdims=True) == 1)] = 0
+    output.variance[:] *= d > 1
+    return Rows(attention, output, (by_source.sum(axis=1) / total).clip(max=1), tests)
+
+
+def _sampled(counts: Floats, exact: bool) -> Distributions:
+    shots = counts.sum(axis=1, keepdims=True)
+    # One more count for and against each entry keeps an error above 0 where it was never or always seen.
+    smooth = (counts + 1) / (shots + 2)
+    return Distributions(
+        shares(counts), np.zeros(counts.shape) if exact else smooth * (1 - smooth) / shots.clip(1)
     )
 
-    def extend(part: Any) -> Any:
-        return part and Call(
-            part.function, *(next(longer) if isinstance(a, LoadAngles) else a for a in part.arguments)
-        )
 
-    return Call(row.function, *map(extend, row.arguments)), {name: one[chosen] for name, one in known.items()}
+def _kept_counts(outcomes: Outcomes, mask: Flags, d: int) -> tuple[Floats, Floats]:
+    """Kept shots by source and by feature, less those that noise sent to a masked source or to padding."""
+    good = kept(replace(outcomes, readout=()), "flag_bits").among("source_bits", mask)
+    by_feature = outcomes.output[:, :d] if isinstance(outcomes, SummedRows) else np.zeros((len(mask), 0))
+    if "value_bits" in outcomes.registers:
+        good = good.where(_output_features(good) < d)
+        cells = good.binding * d + _output_features(good)
+        by_feature = np.bincount(cells, good.weight, len(mask) * d).astype(float).reshape(-1, d)
+    return good.table("source_bits")[:, : mask.shape[1]], by_feature
 
 
-def calibrated_rows(
-    outcomes: Outcomes, mask: NDArray[np.bool_], d: int, known: dict[str, Floats] | None
-) -> Floats:
-    """For each row, attention and output side by side, and the variance of what the calibration misses.
+def _output_features(outcomes: Outcomes) -> Integers:
+    """The output feature of each entry: the residual's gate picks one of two registers."""
+    value = outcomes.read("value_bits")
+    if "choice_bits" not in outcomes.registers:
+        return value
+    return np.where(outcomes.read("choice_bits"), value, outcomes.read("residual_bits"))
+
+
+def _mitigated(
+    outcomes: Outcomes, mask: Flags, d: int, known: dict[str, Floats] | None
+) -> tuple[Distributions, Distributions]:
+    """Attention and output with noise taken out. Their variances are those of what the calibration misses.
 
     Each parity of each register's bits gets its own gain and offset.
     """
 
-    def distribution(part: Outcomes, register: str, size: int) -> Floats:
+    def distribution(part: Outcomes, register: str, size: int) -> Distributions:
         signs = walsh_hadamard(np.eye(2 ** part.registers[register]))
-        parities, _, misfit = calibrated(
-            part, [register], signs, None if known is None else known[register] @ signs
-        )
-        chances = parities @ signs / len(signs)
-        missed = np.broadcast_to(misfit.sum(axis=1, keepdims=True) / len(signs) ** 2, chances.shape)
-        return np.stack([chances, missed], axis=1)[..., :size]
+        expected = None if known is None else known[register] @ signs
+        parities, _, misfit = calibrated(part, [register], signs, expected)
+        missed = misfit.sum(axis=1, keepdims=True) / len(signs) ** 2
+        return Distributions((parities @ signs / len(signs))[:, :size], missed.repeat(size, axis=1))
 
-    attention = distribution(outcomes, "source_bits", mask.shape[1]) * mask[:, None]
-    # A shot that noise sent to a masked source carries that token's value, and must not reach the output.
-    output = distribution(outcomes.among("source_bits", mask), "value_bits", d)
+    outcomes = kept(outcomes, "flag_bits")
+    source = distribution(outcomes, "source_bits", mask.shape[1])
+    mean = variance = np.zeros((len(mask), 0))
+    if d:
+        # A shot that noise sent to a masked source carries that token's value, and must not reach the output.
+        mean, variance = distribution(outcomes.among("source_bits", mask), "value_bits", d)
     if "choice_bits" in outcomes.registers:
-        gate = shares(corrected(outcomes, "choice_bits").clip(0))[:, 1, None, None]
-        powers = np.array([[1], [2]])
-        output = gate**powers * output + (1 - gate) ** powers * distribution(outcomes, "residual_bits", d)
-    for part in (attention, output):
-        part[:, 0] = shares(part[:, 0].clip(0))
-    return np.concatenate([attention, output], axis=-1)
+        gate = shares(corrected(outcomes, "choice_bits").clip(0))[:, 1:]
+        residual = distribution(outcomes, "residual_bits", d)
+        mean = gate * mean + (1 - gate) * residual.mean
+        variance = gate**2 * variance + (1 - gate) ** 2 * residual.variance
+    attention = Distributions(shares((source.mean * mask).clip(0)), source.variance)
+    return attention, Distributions(shares(mean.clip(0)), variance)
+
+
+def _test_counts(outcomes: Outcomes, mask: Flags) -> Floats | None:
+    """By row and source, the zeros and ones among the test bits of all shots, kept or not."""
+    tables = []
+    for name in _TEST_REGISTERS:
+        if name in outcomes.registers:
+            ones = np.array([reading.bit_count() for reading in range(2 ** outcomes.registers[name])])
+            zeros_and_ones = np.stack([outcomes.registers[name] - ones, ones], axis=1)
+            tables.append(corrected(outcomes, "source_bits", name) @ zeros_and_ones)
+    return (np.sum(tables, axis=0)[:, : mask.shape[1]] * mask[..., None]).clip(0) if tables else None

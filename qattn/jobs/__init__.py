@@ -1,8 +1,7 @@
 """Runs that outlive the process: submit a layer to a device now, and collect the result later."""
 
-from qattn.backends.ibm.errors import DeviceError
+from qattn.backends.errors import DeviceError
 from qattn.jobs.job import Job
-from qattn.jobs.start import run_recorded, submit
 from qattn.jobs.status import JobStatus
 
-__all__ = ["DeviceError", "Job", "JobStatus", "run_recorded", "submit"]
+__all__ = ["DeviceError", "Job", "JobStatus"]

@@ -1,72 +1,24 @@
-"""Starting a run that has a record."""
+"""Writing the record of a new run."""
 
 from __future__ import annotations
 
-import logging
 import os
-from dataclasses import replace
-from typing import Any
+from collections.abc import Sequence
 
-from qattn.api.run import prepare
-from qattn.backends.engine import Progress
+from qattn.backends.engine import CompilingEngine
+from qattn.backends.errors import retry
 from qattn.backends.ibm.engine import IBMEngine
-from qattn.backends.ibm.errors import retry
-from qattn.backends.ibm.packing import keep_transpiled
 from qattn.backends.record import Record, RecordFile, default_path
+from qattn.experiments.experiment import Experiment
 from qattn.jobs.job import Job
-from qattn.model.layer import Layer
+from qattn.jobs.replay import keep_transpiled
+from qattn.model.task import Task
+from qattn.planning.settings import Settings
 from qattn.results.result import Result
-from qattn.task import Task
-
-logger = logging.getLogger("qattn")
 
 
-def submit(
-    layer: Layer,
-    x: Any,
-    *,
-    record: str | os.PathLike[str] | None = None,
-    progress: Progress | None = None,
-    **options: Any,
-) -> Job:
-    """Start a run, and return as soon as IBM has the jobs of its first stage.
-
-    :meth:`Job.result` sends the later stages, in this process or in any other that loads the record. On a
-    simulator or a fake device the run is finished when this returns.
-
-    Args:
-        layer: An :class:`Attention`, :class:`MultiHead` or :class:`Stack`.
-        x: The tokens.
-        record: Where to keep the job record. It must not exist. The default is a new file in
-            ``~/.qattn/jobs``, or in the directory that ``QATTN_JOBS`` names.
-        progress: As for :func:`run`, on a simulator.
-        **options: The other options of :func:`run`.
-    """
-    file = _free(record)
-    task = prepare(layer, x, **options)
-    if not isinstance(task.engine, IBMEngine):
-        return Job.load(str(_simulate(task, file, progress).record))
-    job = _begin(task, task.engine, file)
-    # A run that has sent nothing is missing all of its first stage.
-    job.resend()
-    return job
-
-
-def run_recorded(task: Task, record: str | os.PathLike[str] | None, progress: Progress | None) -> Result:
-    """Run a task to its end, with a job record."""
-    file = _free(record)
-    if not isinstance(task.engine, IBMEngine):
-        return _simulate(task, file, progress)
-    job = _begin(task, task.engine, file)
-    logger.warning(
-        "Running on %s. If this process stops, %s carries on from the job record.",
-        task.engine.device.name,
-        RecordFile(job.record).command("collect"),
-    )
-    return job.result(progress=progress)
-
-
-def _free(record: str | os.PathLike[str] | None) -> RecordFile | None:
+def free_file(record: str | os.PathLike[str] | None) -> RecordFile | None:
+    """The file for a new record, checked to be free, or None if no path is given."""
     if record is None:
         return None
     if not isinstance(record, str | os.PathLike):
@@ -76,24 +28,33 @@ def _free(record: str | os.PathLike[str] | None) -> RecordFile | None:
     return file
 
 
-def _begin(task: Task, engine: IBMEngine, file: RecordFile | None) -> Job:
-    """Write the record of a run on a device, once it is clear that all its stages can be paid for."""
-    rounds = task.preview()
-    seconds = sum(job.seconds for experiments in rounds for job in engine.plan(experiments, "").jobs)
-    task.session.check_seconds(seconds)
-    retry(lambda: engine.device.check_allowance(seconds))
-    record = engine.new_record(task.to_dict())
-    if engine.pass_manager is not None:
+def begin(
+    task: Task,
+    settings: Settings,
+    engine: CompilingEngine,
+    rounds: Sequence[Sequence[Experiment]],
+    file: RecordFile | None,
+) -> Job:
+    """A run that has sent nothing yet, once it is clear that its forecast ``rounds`` can be paid for."""
+    stored = task.to_dict() | settings.to_dict()
+    record = Record(backend=settings.capabilities.name, task=stored)
+    if isinstance(engine, IBMEngine):
+        seconds = sum(map(engine.seconds, rounds))
+        retry(lambda: engine.device.check_allowance(seconds))
+        record = engine.new_record(stored)
+    if engine.compiler.pass_manager is not None:
         record.transpiled = keep_transpiled(engine.compiler, (one for stage in rounds for one in stage))
-    file = file or RecordFile(default_path(record))
-    file.create(record)
-    return Job(file, engine)
+    return Job(_created(record, file), lambda: engine)
 
 
-def _simulate(task: Task, file: RecordFile | None, progress: Progress | None) -> Result:
-    record = Record(backend=task.session.capabilities.name, task=task.to_dict(), finished=True)
+def keep_result(task: Task, settings: Settings, result: Result, file: RecordFile | None) -> Job:
+    """A finished run that had no jobs."""
+    stored = task.to_dict() | settings.to_dict()
+    record = Record(backend=settings.capabilities.name, task=stored, finished=True, result=result.to_dict())
+    return Job.load(_created(record, file).path)
+
+
+def _created(record: Record, file: RecordFile | None) -> RecordFile:
     file = file or RecordFile(default_path(record))
-    result = task.session.drive(task.steps(), progress)
-    record.result = result.to_dict()
     file.create(record)
-    return replace(result, record=str(file.path))
+    return file

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import asdict, dataclass
-from typing import Any
 
-from qattn.backends.ibm.submission import describe
+from qattn._util.storage import Document
 from qattn.backends.record import Record, RecordFile
+from qattn.backends.submission import describe
 
 
 @dataclass(frozen=True)
@@ -27,9 +27,9 @@ class JobStatus:
     message: str
     backend: str
     record: str
-    jobs: tuple[dict[str, Any], ...]
+    jobs: tuple[Document, ...]
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Document:
         """The status as JSON values, with the name and version of its format."""
         return {"format": "qattn.status", "version": 1, **asdict(self), "jobs": list(self.jobs)}
 

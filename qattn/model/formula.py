@@ -3,18 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from qattn._util.arrays import Array, Flags, Floats
 from qattn.circuits.ansatz import Ansatz
 from qattn.circuits.softmax import shifted_logits
 from qattn.circuits.tree import pad
-from qattn.model.inputs import project
-
-if TYPE_CHECKING:
-    from qattn.model.layer import Attention
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,31 +24,18 @@ class Reference:
         output: One probability vector for each token.
     """
 
-    scores: NDArray[np.float64]
-    attention: NDArray[np.float64]
-    output: NDArray[np.float64]
+    scores: Floats
+    attention: Floats
+    output: Floats
 
 
-def weight_matrices(w_q: NDArray[Any] | Ansatz, w_k: NDArray[Any] | Ansatz) -> list[NDArray[Any]]:
+def weight_matrices(w_q: Array | Ansatz, w_k: Array | Ansatz) -> list[Array]:
     """Both weights as matrices of one shape. An ansatz may have more rows than the other."""
     matrices = [w.matrix() if isinstance(w, Ansatz) else w for w in (w_q, w_k)]
     return [pad(w, max(map(len, matrices)), w.shape[1]) for w in matrices]
 
 
-def softmax(logits: NDArray[np.float64], mask: NDArray[np.bool_], beta: float = 1.0) -> NDArray[np.float64]:
+def softmax(logits: Floats, mask: Flags, beta: float = 1.0) -> Floats:
     """The softmax of ``beta * logits`` over the allowed entries of each row."""
     weights = np.exp(shifted_logits(logits, beta, mask))
     return weights / weights.sum(axis=-1, keepdims=True)
-
-
-def evaluate(layer: Attention, amplitudes: NDArray[Any], mask: NDArray[np.bool_]) -> Reference:
-    """One head on the tokens with these amplitudes."""
-    w_q, w_k = weight_matrices(layer.w_q, layer.w_k)
-    scores = (project(w_q, amplitudes, "w_q").conj() @ project(w_k, amplitudes, "w_k").T).real
-    attention, x, gate = (
-        softmax(scores, mask, layer.beta),
-        np.abs(amplitudes) ** 2,
-        np.sin(layer.eta / 2) ** 2,
-    )
-    output = (1 - gate) * x + gate * attention @ x @ layer.w_v.T
-    return Reference(np.where(mask, scores, np.nan), attention, output)

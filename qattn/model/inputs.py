@@ -1,17 +1,17 @@
-"""Checks on what users pass in. Nothing here changes its argument."""
+"""Checks on tokens, value matrices, masks and labels. Nothing here changes its argument."""
 
 from __future__ import annotations
 
-import numbers
-from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 from qiskit.circuit import Barrier, Gate, QuantumCircuit
 
+from qattn._util.arrays import Array, Flags, Floats
+from qattn._util.checks import as_matrix, refuse_entries
+
 #: Tokens: rows of probabilities, or circuits that prepare them.
-Tokens: TypeAlias = NDArray[np.float64] | tuple[QuantumCircuit, ...]
+Tokens: TypeAlias = Floats | tuple[QuantumCircuit, ...]
 
 # People round, so a sum within this of 1 is rescaled.
 _SUM_SLACK = 0.02 + 1e-9
@@ -21,73 +21,14 @@ _ROUND_OFF = 1e-6
 _VANISHING = 1e-12
 
 
-def as_array(data: Any, name: str) -> NDArray[Any]:
-    """Anything array-like as a NumPy array, which may share its memory."""
-    if hasattr(data, "detach"):
-        # NumPy has no bfloat16.
-        data = (data.float() if str(data.dtype) == "torch.bfloat16" else data).to_dense().numpy(force=True)
-    elif hasattr(data, "toarray"):
-        data = data.toarray()
-    if np.ma.is_masked(data):
-        raise ValueError(f"{name} has masked entries; fill them in first")
-    try:
-        return np.asarray(data)
-    except ValueError:
-        raise ValueError(f"the rows of {name} differ in length; every row needs the same entries") from None
-
-
-def as_matrix(data: Any, name: str, *, allow_complex: bool = False) -> NDArray[Any]:
-    """A finite, non-empty, two-dimensional copy of anything array-like, in double precision."""
-    array = as_array(data, name)
-    if array.ndim != 2 or array.size == 0:
-        cure = f"; write one row as [{name}]" if array.ndim == 1 and array.size else ""
-        raise ValueError(f"{name} must be a non-empty matrix, but has shape {array.shape}{cure}")
-    if array.dtype.kind not in "biufc":
-        for place, item in np.ndenumerate(array.astype(object)):
-            if not isinstance(item, numbers.Number | np.bool_):
-                raise ValueError(
-                    f"{_entry(name, place)} is {item!r}, which is not a number; remove or replace it"
-                )
-        array = array.astype(complex)
-    if np.iscomplexobj(array) and not array.imag.any():
-        array = array.real
-    array = np.array(array, dtype=complex if np.iscomplexobj(array) else float, order="C")
-    _refuse(array, ~np.isfinite(array), name, "every entry must be finite, so remove or replace it")
-    if not allow_complex:
-        _refuse(array, array.imag != 0, name, "every entry must be real")
-    return array
-
-
-def _entry(name: str, place: Sequence[int]) -> str:
-    return f"{name} at row {place[0]}, column {place[1]}"
-
-
-def _refuse(array: NDArray[Any], wrong: NDArray[np.bool_], name: str, cure: str) -> None:
-    if wrong.any():
-        place = np.argwhere(wrong)[0].tolist()
-        value = array[tuple(place)]
-        raise ValueError(f"{_entry(name, place)} is {'NaN' if np.isnan(value) else f'{value:g}'}; {cure}")
-
-
-def as_real(value: Any, name: str) -> float:
-    """A finite real number."""
-    try:
-        number = np.nan if isinstance(value, str | bytes) or np.iscomplexobj(value) else float(value)
-    except (TypeError, ValueError, OverflowError):
-        number = np.nan
-    if not np.isfinite(number):
-        raise ValueError(f"{name} must be a finite real number, but is {value!r}")
-    return number
-
-
-def _on_simplex(vectors: NDArray[np.float64]) -> NDArray[np.float64]:
+def _on_simplex(vectors: Floats) -> Floats:
     """Rows scaled to sum to 1. Those within round-off keep their bits, so saving changes nothing."""
     vectors = vectors.clip(0)
     sums = vectors.sum(axis=1, keepdims=True)
     return vectors / np.where(np.abs(sums - 1) < 1e-14, 1, sums)
 
 
-def as_distributions(data: Any, name: str, normalize: bool) -> NDArray[np.float64]:
+def as_distributions(data: Any, name: str, normalize: bool) -> Floats:
     """Rows that are probability vectors."""
     x = as_matrix(data, name)
     if normalize and x.max() > 1e300:
@@ -95,7 +36,7 @@ def as_distributions(data: Any, name: str, normalize: bool) -> NDArray[np.float6
     with np.errstate(over="ignore"):
         sums = x.clip(0).sum(axis=1)
     negative = x < -_ROUND_OFF * np.minimum(sums, 1e300)[:, None]
-    _refuse(x, negative, name, "probabilities cannot be negative, so shift or clip the data")
+    refuse_entries(x, negative, name, "probabilities cannot be negative, so shift or clip the data")
     if not sums.all():
         raise ValueError(f"row {np.argmin(sums)} of {name} is all zeros; drop it or give it some weight")
     off = np.abs(sums - 1) > _SUM_SLACK
@@ -107,12 +48,12 @@ def as_distributions(data: Any, name: str, normalize: bool) -> NDArray[np.float6
     return _on_simplex(x)
 
 
-def as_value_matrix(data: Any, d: int) -> NDArray[np.float64]:
+def as_value_matrix(data: Any, d: int) -> Floats:
     """A ``(d, d)`` matrix whose columns are probability vectors."""
     w_v = as_matrix(data, "w_v")
     if w_v.shape != (d, d):
         raise ValueError(f"w_v must have shape {(d, d)} to match the {d} columns of w_q, but has {w_v.shape}")
-    _refuse(w_v, w_v < -_ROUND_OFF, "w_v", "its columns are probabilities, which cannot be negative")
+    refuse_entries(w_v, w_v < -_ROUND_OFF, "w_v", "its columns are probabilities, which cannot be negative")
     with np.errstate(over="ignore"):
         columns, rows = w_v.sum(axis=0), w_v.sum(axis=1)
     off = np.abs(columns - 1) > _SUM_SLACK
@@ -170,7 +111,7 @@ def _append_gates(plain: QuantumCircuit, circuit: QuantumCircuit, qubits: list[i
             )
 
 
-def as_mask(mask: Any, rows: int, columns: int) -> NDArray[np.bool_]:
+def as_mask(mask: Any, rows: int, columns: int) -> Flags:
     """Booleans that are True where a query may attend to a key."""
     if mask is None:
         return np.ones((rows, columns), dtype=bool)
@@ -181,7 +122,7 @@ def as_mask(mask: Any, rows: int, columns: int) -> NDArray[np.bool_]:
     array = as_matrix(mask, "mask")
     if array.shape != (rows, columns):
         raise ValueError(f"mask must have shape {(rows, columns)}, but has {array.shape}")
-    _refuse(
+    refuse_entries(
         array, (array != 0) & (array != 1), "mask", "use True where a token may attend, and False elsewhere"
     )
     if not array.any(axis=1).all():
@@ -208,20 +149,26 @@ def as_labels(labels: Any, x: Any, count: int) -> tuple[str, ...] | None:
     return names
 
 
-def unit_scale(w: NDArray[Any]) -> NDArray[Any]:
+def unit_scale(w: Array) -> Array:
     """``w`` scaled by a power of two to entries near 1, which changes no score and cannot overflow."""
     exponent = -np.frexp(np.maximum(np.abs(w.real), np.abs(w.imag)).max())[1]
     return np.ldexp(w.real, exponent) + (1j * np.ldexp(w.imag, exponent) if np.iscomplexobj(w) else 0)
 
 
-def project(w: NDArray[Any], amplitudes: NDArray[Any], name: str) -> NDArray[Any]:
-    """Unit rows along ``w @ amplitudes[i]``."""
+def project(w: Array, amplitudes: Array, name: str) -> Array:
+    """Unit rows along ``w @ amplitudes[..., i, :]``."""
     w = unit_scale(w)
     rows = amplitudes @ w.T
-    norms = np.linalg.norm(rows, axis=1, keepdims=True)
+    norms = np.linalg.norm(rows, axis=-1, keepdims=True)
     if (norms <= _VANISHING).any():
         raise ValueError(
-            f"{name} sends the token in row {np.argmax(norms <= _VANISHING)} to zero, so it has no "
+            f"{name} sends the token in {first_row(norms[..., 0] <= _VANISHING)} to zero, so it has no "
             f"direction to compare; change {name} or drop that token"
         )
     return rows / norms
+
+
+def first_row(wrong: Flags) -> str:
+    """The first row that is ``wrong``, in words. A leading axis counts sequences."""
+    sequence, row = np.argwhere(np.atleast_2d(wrong))[0]
+    return f"row {row}" + (f" of sequence {sequence}" if len(np.atleast_2d(wrong)) > 1 else "")

@@ -6,18 +6,25 @@ import math
 import operator
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, Self
+from functools import partial
+from typing import Any, Literal, Self, TypeVar
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from qiskit.quantum_info import Statevector
 
+from qattn._util.arrays import Array, Flags, Floats
+from qattn._util.checks import as_matrix, as_real
+from qattn._util.storage import Document
 from qattn.circuits.ansatz import Ansatz
 from qattn.circuits.tree import width
-from qattn.model.formula import Reference, evaluate
-from qattn.model.inputs import as_mask, as_matrix, as_real, as_tokens, as_value_matrix
+from qattn.model.formula import Reference, softmax, weight_matrices
+from qattn.model.inputs import as_mask, as_tokens, as_value_matrix, project
+from qattn.model.layer_files import read_layer, write_layer
+
+Part = TypeVar("Part")
 
 
 class Layer(ABC):
@@ -34,31 +41,34 @@ class Layer(ABC):
         return self.d
 
     @abstractmethod
-    def _evaluate(self, amplitudes: NDArray[Any], mask: NDArray[np.bool_]) -> Reference: ...
+    def formula(self, amplitudes: Array, mask: Flags) -> Reference:
+        """:meth:`reference` for checked amplitudes ``(..., n, d)`` and a mask ``(..., n, n)``."""
 
     def reference(self, x: Any, mask: Any = None, *, normalize: bool = False) -> Reference:
         """The layer worked out classically with NumPy, to compare circuit results with.
 
-        The arguments are those of :func:`qattn.run`. Tokens that are circuits are simulated here.
+        Args:
+            x: The tokens, ``(n, d)``, as for :func:`qattn.run`. Tokens that are circuits are simulated here.
+            mask: ``"causal"``, or ``(n, n)`` booleans that are True where a token may attend.
+            normalize: Scale rows of ``x`` that are counts or percentages.
+
+        Returns:
+            ``scores`` and ``attention``, ``(n, n)`` or ``(heads, n, n)``, and ``output``, ``(n, d)``.
         """
         tokens = as_tokens(x, self.d, normalize)
         if isinstance(tokens, tuple):
             amplitudes = np.array([Statevector(token).data for token in tokens])
         else:
             amplitudes = np.sqrt(tokens)
-        return self._evaluate(amplitudes, as_mask(mask, len(tokens), len(tokens)))
+        return self.formula(amplitudes, as_mask(mask, len(tokens), len(tokens)))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the layer to exactly that path, as a versioned .npz file without pickles."""
-        from qattn.model.layer_files import save
-
-        save(self, path)
+        write_layer(path, partial(describe, self))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read a layer of this class. :func:`qattn.load` reads any."""
-        from qattn.model.layer_files import load
-
         layer = load(path)
         if not isinstance(layer, cls):
             raise ValueError(
@@ -84,11 +94,17 @@ class Attention(Layer):
         w_v: A ``(d, d)`` matrix whose columns are probability vectors.
         beta: The inverse temperature, any finite number.
         eta: The gate angle. 0 bypasses attention, and pi drops the residual.
+
+    Example:
+        >>> layer = Attention(np.eye(2), np.eye(2), np.eye(2), beta=2.0)
+        >>> layer.reference([[1, 0], [0, 1]]).attention.round(2)
+        array([[0.88, 0.12],
+               [0.12, 0.88]])
     """
 
-    w_q: NDArray[Any] | Ansatz
-    w_k: NDArray[Any] | Ansatz
-    w_v: NDArray[np.float64]
+    w_q: Array | Ansatz
+    w_k: Array | Ansatz
+    w_v: Floats
     beta: float
     eta: float
 
@@ -121,7 +137,14 @@ class Attention(Layer):
         beta: float = 1.0,
         eta: float = math.pi / 2,
     ) -> Attention:
-        """A layer with Gaussian ``w_q`` and ``w_k``, and columns of ``w_v`` drawn evenly from the simplex."""
+        """A layer with Gaussian ``w_q`` and ``w_k``, and columns of ``w_v`` drawn evenly from the simplex.
+
+        Args:
+            d: The number of features. All three matrices are ``(d, d)``.
+            seed: One seed gives one layer.
+            beta: The inverse temperature.
+            eta: The gate angle.
+        """
         if operator.index(d) < 1:
             raise ValueError(f"d must be at least 1, but is {d}")
         rng = np.random.default_rng(seed)
@@ -134,8 +157,14 @@ class Attention(Layer):
         """The number of features in a token."""
         return len(self.w_v)
 
-    def _evaluate(self, amplitudes: NDArray[Any], mask: NDArray[np.bool_]) -> Reference:
-        return evaluate(self, amplitudes, mask)
+    def formula(self, amplitudes: Array, mask: Flags) -> Reference:
+        w_q, w_k = weight_matrices(self.w_q, self.w_k)
+        queries, keys = project(w_q, amplitudes, "w_q"), project(w_k, amplitudes, "w_k")
+        scores = (queries.conj() @ keys.swapaxes(-1, -2)).real
+        attention = softmax(scores, mask, self.beta)
+        x, gate = np.abs(amplitudes) ** 2, np.sin(self.eta / 2) ** 2
+        output = (1 - gate) * x + gate * attention @ x @ self.w_v.T
+        return Reference(np.where(mask, scores, np.nan), attention, output)
 
     def __repr__(self) -> str:
         return f"<Attention d={self.d} beta={self.beta:g} eta={self.eta:g}>"
@@ -174,8 +203,8 @@ class MultiHead(Layer):
         """The number of features in an output row."""
         return self.d * (len(self.heads) if self.combine == "concat" else 1)
 
-    def _evaluate(self, amplitudes: NDArray[Any], mask: NDArray[np.bool_]) -> Reference:
-        parts = [head._evaluate(amplitudes, mask) for head in self.heads]
+    def formula(self, amplitudes: Array, mask: Flags) -> Reference:
+        parts = [head.formula(amplitudes, mask) for head in self.heads]
         return _gathered(parts, merge(self.combine, [part.output for part in parts]) / len(parts))
 
 
@@ -210,17 +239,12 @@ class Stack(Layer):
         """The number of features in an output row."""
         return self.layers[-1].output_d
 
-    def _evaluate(self, amplitudes: NDArray[Any], mask: NDArray[np.bool_]) -> Reference:
+    def formula(self, amplitudes: Array, mask: Flags) -> Reference:
         parts = []
         for layer in self.layers:
-            parts.append(layer._evaluate(amplitudes, mask))
+            parts.append(layer.formula(amplitudes, mask))
             amplitudes = np.sqrt(parts[-1].output)
         return _gathered(parts, parts[-1].output)
-
-
-def classical(layer: Layer, amplitudes: NDArray[Any], mask: NDArray[np.bool_]) -> Reference:
-    """The formula of any layer on amplitudes and a mask that need no checks."""
-    return layer._evaluate(amplitudes, mask)
 
 
 def heads_of(layer: Layer) -> list[Attention]:
@@ -231,28 +255,28 @@ def heads_of(layer: Layer) -> list[Attention]:
     return [head for part in parts for head in heads_of(part)]
 
 
-def merge(combine: str, outputs: Sequence[NDArray[np.float64]]) -> NDArray[np.float64]:
+def merge(combine: str, outputs: Sequence[Floats]) -> Floats:
     """The heads' outputs summed or side by side, not yet divided by their number."""
     return np.concatenate(outputs, axis=-1) if combine == "concat" else np.sum(outputs, axis=0)
 
 
-def by_head(arrays: Iterable[NDArray[np.float64]], dimensions: int) -> NDArray[np.float64]:
-    """Arrays of that many dimensions, or stacks of them, along one first axis."""
-    return np.concatenate([array.reshape(-1, *array.shape[-dimensions:]) for array in arrays])
+def by_head(arrays: Iterable[Floats], leading: int, trailing: int) -> Floats:
+    """Arrays joined on an axis of heads, between their ``leading`` and ``trailing`` axes. Some have it."""
+    parts = [array.reshape(*array.shape[:leading], -1, *array.shape[-trailing:]) for array in arrays]
+    return np.concatenate(parts, axis=leading)
 
 
-def _gathered(parts: Sequence[Reference], output: NDArray[np.float64]) -> Reference:
-    return Reference(
-        by_head((one.scores for one in parts), 2), by_head((one.attention for one in parts), 2), output
-    )
+def _gathered(parts: Sequence[Reference], output: Floats) -> Reference:
+    scores = by_head((part.scores for part in parts), output.ndim - 2, 2)
+    return Reference(scores, by_head((part.attention for part in parts), output.ndim - 2, 2), output)
 
 
-def _set(layer: Layer, **fields: Any) -> None:
+def _set(layer: Layer, **fields: object) -> None:
     for name, value in fields.items():
         object.__setattr__(layer, name, value)
 
 
-def _as_weights(w: ArrayLike | Ansatz, name: str) -> NDArray[Any] | Ansatz:
+def _as_weights(w: ArrayLike | Ansatz, name: str) -> Array | Ansatz:
     if isinstance(w, Ansatz):
         if w.values.dtype == object or w.values.ndim != 1:
             raise ValueError(f"{name} must be an ansatz with one number for each angle, and no Parameters")
@@ -262,8 +286,47 @@ def _as_weights(w: ArrayLike | Ansatz, name: str) -> NDArray[Any] | Ansatz:
     return matrix
 
 
-def _as_parts(parts: Iterable[Any], name: str, kind: type) -> tuple[Any, ...]:
+def _as_parts(parts: Iterable[Part], name: str, kind: type) -> tuple[Part, ...]:
     given = tuple(parts) if isinstance(parts, Iterable) else ()
     if not given or not all(isinstance(part, kind) for part in given):
         raise ValueError(f"{name} must be a non-empty list of {kind.__name__} objects, but is {parts!r:.80}")
     return given
+
+
+def describe(layer: Layer, keep: Callable[[Array], object]) -> Document:
+    """A layer as JSON values, with whatever ``keep`` returns in place of each array."""
+    if isinstance(layer, MultiHead):
+        return {
+            "kind": "multihead",
+            "combine": layer.combine,
+            "heads": [describe(h, keep) for h in layer.heads],
+        }
+    if isinstance(layer, Stack):
+        return {"kind": "stack", "layers": [describe(part, keep) for part in layer.layers]}
+    assert isinstance(layer, Attention)
+    weights = {
+        name: {"ansatz": keep(w.values)} if isinstance(w, Ansatz) else {"matrix": keep(w)}
+        for name, w in (("w_q", layer.w_q), ("w_k", layer.w_k), ("w_v", layer.w_v))
+    }
+    return {"kind": "attention", **weights, "beta": layer.beta, "eta": layer.eta}
+
+
+def rebuild(node: Document, fetch: Callable[..., Array]) -> Any:
+    """The layer that :func:`describe` described, where ``fetch`` undoes ``keep``."""
+    if node["kind"] == "multihead":
+        return MultiHead([rebuild(head, fetch) for head in node["heads"]], node["combine"])
+    if node["kind"] == "stack":
+        return Stack([rebuild(part, fetch) for part in node["layers"]])
+    if node["kind"] != "attention":
+        raise ValueError(f"{node['kind']!r} is no kind of layer")
+    w_v = fetch(node["w_v"]["matrix"])
+    w_q, w_k = (
+        Ansatz(fetch(w["ansatz"]), len(w_v)) if "ansatz" in w else fetch(w["matrix"])
+        for w in (node["w_q"], node["w_k"])
+    )
+    return Attention(w_q, w_k, w_v, node["beta"], node["eta"])
+
+
+def load(path: str | os.PathLike[str]) -> Layer:
+    """Read the :class:`Attention`, :class:`MultiHead` or :class:`Stack` at ``path``. Nothing is unpickled."""
+    return read_layer(path, rebuild)

@@ -6,12 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from qattn.model.inputs import as_array, as_real
+from qattn._util.arrays import Array, Flags, Floats
+from qattn._util.checks import as_array, as_real
 from qattn.model.problem import MAX_TOKENS
-
-Floats = NDArray[np.float64]
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +82,7 @@ def operands(
     return Operands(q, k, v, bias, factor, dtype)
 
 
-def _array(data: Any, name: str) -> NDArray[Any]:
+def _array(data: Any, name: str) -> Array:
     if getattr(data, "requires_grad", False):
         raise ValueError(
             f"{name} is a tensor that requires a gradient, which an array would lose; "
@@ -96,7 +94,7 @@ def _array(data: Any, name: str) -> NDArray[Any]:
     return array
 
 
-def _vectors(array: NDArray[Any], name: str, heads: bool) -> Floats:
+def _vectors(array: Array, name: str, heads: bool) -> Floats:
     if array.ndim < 2 + heads:
         axes = "heads, tokens, features" if heads else "tokens, features"
         raise ValueError(f"{name} must have shape (..., {axes}), but has {array.shape}")
@@ -121,7 +119,7 @@ def _bias(attn_mask: Any, shape: tuple[int, ...]) -> Floats:
         ) from None
 
 
-def _refuse(array: NDArray[Any], wrong: NDArray[np.bool_], name: str, cure: str) -> None:
+def _refuse(array: Array, wrong: Flags, name: str, cure: str) -> None:
     if wrong.any():
         place = np.argwhere(wrong)[0].tolist()
         raise ValueError(f"{name}{place} is {array[tuple(place)]}; {cure}")

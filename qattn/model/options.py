@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from qattn.backends.engine import Capabilities
-from qattn.model.inputs import as_real
-from qattn.model.routes import QSVT, AmplitudeEstimation, FeedForward, PostSelect, as_count
+from qattn._util.checks import as_count, as_real
+from qattn._util.storage import Document
+from qattn.model.routes import QSVT, AmplitudeEstimation, FeedForward, PostSelect
 
 DEFAULT_SHOTS = 10_000
 #: Counts stay exact in double precision, and their sum over all pairs fits 64 bits.
@@ -36,6 +36,7 @@ class Options:
     estimator: AmplitudeEstimation | None
     mitigate: bool
     max_seconds: float | None
+    keep_counts: bool = False
 
     @property
     def exact(self) -> bool:
@@ -67,7 +68,7 @@ class Options:
             "estimator": _name(self.estimator, _ESTIMATOR),
         }
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Document:
         """The options as JSON values."""
         return asdict(self) | {
             key: {"name": self.names()[key], **(asdict(value) if is_dataclass(value) else {})}
@@ -75,8 +76,9 @@ class Options:
         }
 
     @classmethod
-    def from_dict(cls, data: Mapping[str, Any]) -> Options:
+    def from_dict(cls, data: Document) -> Options:
         """Undo :meth:`to_dict`."""
+        resolve_options({name: data[name] for name in (*_BUDGETS, "max_seconds")})
         values = dict(data)
         for key, kinds in (("softmax", _SOFTMAX), ("estimator", _ESTIMATOR)):
             settings = dict(values[key])
@@ -89,7 +91,7 @@ def _name(route: object, kinds: Mapping[str, Any]) -> str:
     return next(name for name, kind in kinds.items() if isinstance(route, kind or type(None)))
 
 
-def _choice(value: Any, name: str, choices: Mapping[str, Any] | tuple[str, ...]) -> Any:
+def _choice(value: object, name: str, choices: Mapping[str, Any] | tuple[str, ...]) -> Any:
     """A named choice, or its settings where it has any."""
     kinds = choices if isinstance(choices, Mapping) else {}
     if any(kind is not None and isinstance(value, kind) for kind in kinds.values()):
@@ -99,13 +101,20 @@ def _choice(value: Any, name: str, choices: Mapping[str, Any] | tuple[str, ...])
     return (kinds[value] and kinds[value]()) if kinds else value
 
 
-def _positive(given: Mapping[str, Any], name: str, below: float) -> float | None:
+def _positive(given: Mapping[str, object], name: str, below: float) -> float | None:
     if given.get(name) is None:
         return None
     value = as_real(given[name], name)
     if not 0 < value < below:
         raise ValueError(f"{name} must be above 0{f' and below {below:g}' * (below == 1)}, but is {value:g}")
     return value
+
+
+def _flag(given: Mapping[str, object], name: str, default: bool) -> bool:
+    value = given.get(name, default)
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, but is {value!r}")
+    return bool(value)
 
 
 def with_defaults(given: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
@@ -115,12 +124,14 @@ def with_defaults(given: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict
     return {key: value for key, value in defaults.items() if key not in overridden} | own
 
 
-def settle(given: Mapping[str, Any], *, ideal: bool, quantum_input: bool = False) -> Options:
+def resolve_options(
+    given: Mapping[str, Any], *, superpose: bool = False, quantum_input: bool = False
+) -> Options:
     """Check the options and fill in those left out.
 
     Args:
         given: Options by name. ``shots=None`` asks for exact probabilities.
-        ideal: Whether the backend is noiseless Aer.
+        superpose: Whether ``tokens`` defaults to index registers, on routes that have them.
         quantum_input: Whether the tokens are circuits.
     """
     known = [field.name for field in fields(Options)]
@@ -144,10 +155,7 @@ def settle(given: Mapping[str, Any], *, ideal: bool, quantum_input: bool = False
         oracle = f'softmax="{_name(softmax, _SOFTMAX)}"'
     elif estimator is not None:
         oracle = 'estimator="amplitude"'
-    superposed = ideal and not quantum_input and not isinstance(softmax, FeedForward)
-    mitigate = given.get("mitigate", True)
-    if not isinstance(mitigate, bool | np.bool_):
-        raise ValueError(f"mitigate must be True or False, but is {mitigate!r}")
+    superposed = superpose and not quantum_input and not isinstance(softmax, FeedForward)
     options = Options(
         shots=None if shots is None else as_count(shots, "shots", 1, MAX_SHOTS),
         precision=precision,
@@ -163,7 +171,8 @@ def settle(given: Mapping[str, Any], *, ideal: bool, quantum_input: bool = False
         softmax=softmax,
         values=_choice(given.get("values", "channel"), "values", ("channel", "feedforward", "compiled")),
         estimator=estimator,
-        mitigate=bool(mitigate),
+        mitigate=_flag(given, "mitigate", True),
+        keep_counts=_flag(given, "keep_counts", False),
         max_seconds=_positive(given, "max_seconds", np.inf),
     )
     _check_together(options, oracle, quantum_input)
@@ -193,26 +202,3 @@ def _check_together(options: Options, oracle: str | None, quantum_input: bool) -
             'softmax="feedforward" takes its scores from its own test bits, so it goes with '
             'estimator="sampling". estimator="amplitude" goes with softmax="compiled", "postselect" or "qsvt"'
         )
-
-
-def check_backend(options: Options, capabilities: Capabilities) -> None:
-    """Refuse options that a backend cannot honour."""
-    if options.exact and not capabilities.exact:
-        raise ValueError(
-            f"shots=None asks for exact probabilities, which {capabilities.name} cannot give; "
-            'give a number of shots, or use backend="aer"'
-        )
-    if options.dynamic and not (capabilities.feedforward and capabilities.reset):
-        option = "softmax" if isinstance(options.softmax, FeedForward) else "values"
-        raise ValueError(
-            f'{capabilities.name} has no feed-forward, which {option}="feedforward" needs; '
-            'softmax="compiled" with values="channel" works there'
-        )
-    route = options.softmax
-    if isinstance(route, PostSelect) and not capabilities.reset and not route.amplify:
-        count = route.stages if isinstance(route.stages, int) else len(route.stages)
-        if count > 1:
-            raise ValueError(
-                f"{capabilities.name} cannot reset a qubit, which {count} post-selection stages need; "
-                'PostSelect(stages=1) and softmax="compiled" work there'
-            )

@@ -1,80 +1,90 @@
-"""One head's work in the form that stages take, and the limits on its size."""
+"""One head's work, checked, and the limits on its size.
+
+Every array has a first axis that counts sequences, which share the head's weights. Tokens that are circuits
+are held in an array of objects, which lacks the last axis.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any, TypeAlias
+from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import NDArray
-from qiskit.circuit import QuantumCircuit
 
+from qattn._util.arrays import Array, Flags, Floats
 from qattn.circuits.ansatz import Ansatz
 from qattn.circuits.softmax import shifted_logits
-from qattn.circuits.tree import width
 from qattn.model.inputs import Tokens
 from qattn.model.layer import Attention
-from qattn.stages.steps import Context, Floats
-
-#: States: amplitudes as rows, or circuits that prepare them.
-States: TypeAlias = NDArray[Any] | tuple[QuantumCircuit, ...]
+from qattn.model.options import Options
 
 MAX_TOKENS = 2048
 MAX_FEATURES = 1024
-#: The most for queries × keys × features on the default route of "aer".
+#: The most for queries × keys × features.
 MAX_WORK = 2**29
-#: The same wherever each pair or row carries its own angles.
+#: The same wherever each pair carries its own angles.
 MAX_BOUND_WORK = 2**24
 
 
+def are_circuits(tokens: Array) -> bool:
+    """Whether tokens or states are given as circuits."""
+    return tokens.dtype == object
+
+
+def one_sequence(x: Tokens) -> Array:
+    """Tokens with a first axis of length 1."""
+    return np.fromiter(x, dtype=object)[None] if isinstance(x, tuple) else x[None]
+
+
 @dataclass(frozen=True, eq=False)
-class Problem:
-    """Attention from ``n`` queries to ``m`` keys, with logits ``gain * scores + bias``.
+class ScoreProblem:
+    """The scores of ``n`` queries against ``m`` keys.
 
     Attributes:
-        queries: The states that ``w_q`` acts on.
-        keys: The states that ``w_k`` acts on.
-        w_q: The query weights.
+        queries: The amplitudes that ``w_q`` acts on, ``(sequences, n, d)``.
+        keys: Those that ``w_k`` acts on, ``(sequences, m, d)``.
+        w_q: The query weights. An ansatz may hold one row of angles for each sequence.
         w_k: The key weights.
-        mask: ``(n, m)``, True where allowed. Every row allows something.
-        values: The ``m`` tokens that go into the value channel.
-        w_v: The value matrix.
-        gain: The inverse temperature, or one for each pair.
-        bias: Added to the logits.
-        residual: The ``n`` tokens of the residual, or None for no residual.
-        eta: The gate angle, where there is a residual.
+        mask: ``(sequences, n, m)``, True for the pairs that are wanted.
     """
 
-    queries: States
-    keys: States
-    w_q: NDArray[Any] | Ansatz
-    w_k: NDArray[Any] | Ansatz
-    mask: NDArray[np.bool_]
-    values: Tokens
-    w_v: Floats
-    gain: float | Floats = 1.0
-    bias: float | Floats = 0.0
-    residual: Tokens | None = None
-    eta: float = np.pi
-
-    @classmethod
-    def of(cls, layer: Attention, x: Tokens, mask: NDArray[np.bool_]) -> Problem:
-        """The work of a layer on checked tokens."""
-        states = x if isinstance(x, tuple) else np.sqrt(x)
-        residual = x if abs(np.cos(layer.eta / 2)) > 1e-15 else None
-        return cls(
-            states, states, layer.w_q, layer.w_k, mask, x, layer.w_v, layer.beta, 0.0, residual, layer.eta
-        )
-
-    @property
-    def quantum_input(self) -> bool:
-        """Whether the tokens are circuits."""
-        return isinstance(self.queries, tuple)
+    queries: Array
+    keys: Array
+    w_q: Array | Ansatz
+    w_k: Array | Ansatz
+    mask: Flags
 
     @property
     def d(self) -> int:
         """The number of amplitudes in a query or key before the weights."""
         return self.w_q.d if isinstance(self.w_q, Ansatz) else int(self.w_q.shape[1])
+
+
+@dataclass(frozen=True, eq=False)
+class RowProblem:
+    """Attention rows with the logits ``gain * scores + bias``, and the outputs that they mix.
+
+    Attributes:
+        mask: ``(sequences, n, m)``, True where allowed. Every row allows something.
+        gain: The inverse temperature, or one for each pair.
+        bias: Added to the logits.
+        values: The tokens that go into the value channel, ``(sequences, m, d)``. None leaves the channel out.
+        w_v: The value matrix.
+        residual: The tokens of the residual, ``(sequences, n, d)``, or None for no residual.
+        eta: The gate angle, where there is a residual.
+    """
+
+    mask: Flags
+    gain: float | Floats = 1.0
+    bias: float | Floats = 0.0
+    values: Array | None = None
+    w_v: Floats = field(default_factory=lambda: np.zeros((0, 0)))
+    residual: Array | None = None
+    eta: float = np.pi
+
+    @property
+    def d(self) -> int:
+        """The number of features in an output row."""
+        return len(self.w_v)
 
     @property
     def gate(self) -> float:
@@ -86,32 +96,57 @@ class Problem:
         """The inverse temperature, if the logits are no more than that times the scores."""
         return None if np.ndim(self.gain) or np.any(self.bias) else float(self.gain)
 
+    @property
+    def quantum_input(self) -> bool:
+        """Whether the tokens are circuits."""
+        return self.values is not None and are_circuits(self.values)
+
     def logits(self, scores: Floats) -> Floats:
         """The logits less each row's largest, and minus infinity where masked."""
         if self.beta is not None:
             return shifted_logits(scores, self.beta, self.mask)
         return shifted_logits(self.gain * np.where(self.mask, scores, 0) + self.bias, 1.0, self.mask)
 
+    def value_rows(self) -> Floats:
+        """``w_v`` times each token, on the host. Circuits get rows as unlike each other as can be."""
+        sequences, _, m = self.mask.shape
+        if self.values is None:
+            return np.zeros((sequences, m, 0))
+        return self.w_v.T[None, np.arange(m) % self.d] if self.quantum_input else self.values @ self.w_v.T
 
-def check_size(problem: Problem, context: Context) -> None:
-    """Refuse a problem past the limits, before anything large is built."""
-    (n, m), options = problem.mask.shape, context.options
-    rank = 1 if isinstance(problem.w_q, Ansatz) or options.projection == "block" else len(problem.w_q)
-    d = max(problem.d, len(problem.w_v), rank)
-    size = f"{n:,} queries × {m:,} keys × {d:,} features"
-    if max(n, m) > MAX_TOKENS or d > MAX_FEATURES or n * m * d > MAX_WORK:
-        raise ValueError(
-            f"{size} is past the limits of {MAX_TOKENS:,} tokens, {MAX_FEATURES:,} features and a product "
-            f"of {MAX_WORK:,}; attend over shorter windows or pool the features"
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Scores and the rows that they drive. Without ``scores``, the rows' bias is their logits."""
+
+    scores: ScoreProblem | None
+    rows: RowProblem
+
+    @classmethod
+    def of(cls, head: Attention, x: Array, mask: Flags) -> Problem:
+        """The work of a head on checked tokens."""
+        states = x if are_circuits(x) else np.sqrt(x)
+        residual = x if abs(np.cos(head.eta / 2)) > 1e-15 else None
+        return cls(
+            ScoreProblem(states, states, head.w_q, head.w_k, mask),
+            RowProblem(mask, head.beta, 0.0, x, head.w_v, residual, head.eta),
         )
-    tiled = context.capabilities.ideal and options.tokens == "superposed" and options.reloads
-    if not tiled and n * max(m, d * (not context.capabilities.ideal)) * d > MAX_BOUND_WORK:
-        raise ValueError(
-            f"{size} needs more than the {MAX_BOUND_WORK:,} angles that this route may bind; "
-            'backend="aer" with tokens="superposed" and softmax="compiled" fits'
-        )
-    if context.capabilities.ideal and options.values == "feedforward" and width(len(problem.w_v)) > 7:
-        raise ValueError(
-            f'values="feedforward" with {len(problem.w_v)} features has too many branches to simulate, '
-            'and the limit is 128; values="channel" fits'
-        )
+
+    def check_size(self, options: Options) -> None:
+        """Refuse a problem past the limits, before anything large is built."""
+        (_, n, m), d = self.rows.mask.shape, max(self.rows.d, 1)
+        if self.scores is not None:
+            w_q = self.scores.w_q
+            rank = 1 if isinstance(w_q, Ansatz) or options.projection == "block" else len(w_q)
+            d = max(d, self.scores.d, rank)
+        size = f"{n:,} queries × {m:,} keys × {d:,} features"
+        if max(n, m) > MAX_TOKENS or d > MAX_FEATURES or n * m * d > MAX_WORK:
+            raise ValueError(
+                f"{size} is past the limits of {MAX_TOKENS:,} tokens, {MAX_FEATURES:,} features and a "
+                f"product of {MAX_WORK:,}; attend over shorter windows or pool the features"
+            )
+        if n * m * d > MAX_BOUND_WORK and not (options.tokens == "superposed" and options.reloads):
+            raise ValueError(
+                f"{size} needs more than the {MAX_BOUND_WORK:,} angles that this route may bind; "
+                'backend="aer" with tokens="superposed" and softmax="compiled" fits'
+            )

@@ -2,26 +2,15 @@
 
 from __future__ import annotations
 
-import math
-import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from qattn._util.checks import as_count, as_real
 from qattn.circuits.feedforward import MAX_TESTS
-from qattn.model.inputs import as_real
 
 #: A shot's classical bits must fit one integer, beside those of the other registers.
 MAX_STAGES = 24
-
-
-def as_count(value: Any, name: str, least: int, most: float = math.inf) -> int:
-    """A whole number in a range. ``1e4`` is one, and True is not."""
-    whole = isinstance(value, numbers.Real) and not isinstance(value, bool) and value % 1 == 0
-    if not whole or not least <= value <= most:
-        span = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
-        raise ValueError(f"{name} must be a whole number {span}, but is {value!r}")
-    return int(value)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from qattn.stages.steps import Floats
+from qattn._util.arrays import Flags, Floats
 
 # A row shares a map that is up to this many times as wide as the one that its own keys need.
 _WIDER = 2.0
@@ -26,7 +26,7 @@ class SimplexMap:
 
     low: Floats
     span: float
-    varying: NDArray[np.bool_]
+    varying: Flags
     tokens: Floats
 
     @classmethod
@@ -55,7 +55,7 @@ def span_of(values: Floats) -> float:
     return span
 
 
-def row_groups(values: Floats, mask: NDArray[np.bool_]) -> list[NDArray[np.intp]]:
+def row_groups(values: Floats, mask: Flags) -> list[NDArray[np.intp]]:
     """The rows that attend to something, in groups whose keys fit one map that is narrow for each of them.
 
     With one map for all rows, a large value would add its noise to the rows that are masked from it.

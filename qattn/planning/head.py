@@ -2,33 +2,35 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import groupby
 
 import numpy as np
 
-from qattn.estimation.allocation import LEAST_KEPT
-from qattn.estimation.calibration import shares
+from qattn._util.arrays import Floats, shares
+from qattn._util.storage import Document
 from qattn.estimation.jacobian import reload_variances
-from qattn.estimation.scores import Scores, even_shots, score_batch, scores_of
-from qattn.experiments.experiment import Experiment
+from qattn.estimation.means import Means, means_of_counts
+from qattn.estimation.rows import measured_rows, measured_values
+from qattn.estimation.scores import Scores, cells_in_use, measured_means, scores_of
+from qattn.experiments.decoders import TEST, MeanDecoder, Quantity, RowDecoder
+from qattn.experiments.experiment import Experiment, Measurement
 from qattn.model.options import DEFAULT_SHOTS
-from qattn.model.problem import Problem, check_size
+from qattn.model.problem import Problem, RowProblem
 from qattn.model.routes import QSVT
-from qattn.planning.precision import coherent_row_shots, expected_plan, planned_scores
-from qattn.planning.rows.experiments import Rows, row_batch
-from qattn.planning.rows.softmax import Selector, check_route, coherent_selector, reloading_selector
-from qattn.planning.scores.encoding import Form, form_of
-from qattn.stages.split_rows import should_split, split_row_batch
-from qattn.stages.steps import Batch, Context, Counts, Floats, Steps, gather, measure
-
-# A row that is expected to keep fewer shots than this, for its low kept share, is refused unrun.
-_HOPELESS_KEPT, _LOW_SHARE = 10, 0.05
+from qattn.planning.plan import Spent
+from qattn.planning.precision import ScoreShots, coherent_row_shots, next_shots
+from qattn.planning.rows.experiments import row_experiments
+from qattn.planning.rows.softmax import check_route, coherent_sources, reloaded_sources
+from qattn.planning.scores.encoding import ScoreEncoding, score_encoding
+from qattn.planning.scores.experiments import even_shots, score_experiments
+from qattn.planning.settings import Settings
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """A head's measured values. The fields mean what they do in ``Result``."""
+    """Measured values, with a first axis that counts sequences. The fields are as in ``Result``."""
 
     scores: Floats
     attention: Floats
@@ -38,132 +40,171 @@ class Estimate:
     output_stderr: Floats
     success_rate: Floats
     bias_bound: float
-    settings: dict[str, Any]
+    route: Document
 
 
-def head_steps(problem: Problem, context: Context, slack: float = 1.0) -> Steps[Estimate]:
-    """The plan of one head. ``slack`` scales the precision that the options ask for."""
-    check_size(problem, context)
-    form, options, precision = form_of(problem, context), context.options, _precision(context, slack)
-    if not options.reloads:
-        selector, shots, batch = _coherent_round(problem, form, precision, context)
-        _check_enough(selector, shots)
-        rows, *seen = yield from measure(batch, context)
-        context.queries += 0 if shots is None else selector.tests * int(shots.sum())
-        scores = scores_of(form, seen[0] if seen else [rows.scores(options.exact)], problem.mask)
-        return _estimate(problem, selector, scores, rows, context)
-    check_route(problem, context)
-    if precision is None:
-        seen = yield from measure(
-            score_batch(form, even_shots(form, problem.mask, options.shots), context), context
+@dataclass(frozen=True, eq=False)
+class Head:
+    """What is known of one head so far. Its next experiments follow from that alone.
+
+    Attributes:
+        problem: Its rows.
+        encoding: Its score circuits, or None where the logits are given.
+        precision: Its part of the precision that the options ask for, if they ask for one.
+        means: The overlaps and norms, pooled over the rounds that are done.
+        rounds: The number of those rounds.
+        estimate: Its values, once its rows have run.
+    """
+
+    problem: RowProblem
+    encoding: ScoreEncoding | None
+    precision: float | None
+    means: Mapping[Quantity, Means] = field(default_factory=dict)
+    rounds: int = 0
+    estimate: Estimate | None = None
+
+    @classmethod
+    def of(cls, problem: Problem, settings: Settings, slack: float = 1.0) -> Head:
+        """A head that has not begun. ``slack`` scales the precision that the options ask for."""
+        problem.check_size(settings.options)
+        check_route(problem.rows, settings)
+        precision = settings.options.precision or settings.options.attention_precision
+        encoding = None if problem.scores is None else score_encoding(problem.scores, settings)
+        return cls(problem.rows, encoding, precision and precision * slack)
+
+    def scores(self) -> Scores:
+        """The scores as measured so far."""
+        mask = self.problem.mask
+        return Scores.exactly(np.zeros(mask.shape)) if self.encoding is None else scores_of(self.means, mask)
+
+    def experiments(self, number: int, settings: Settings, rng: np.random.Generator) -> list[Experiment]:
+        """The next round. ``number`` tells this head from the others that run with it."""
+        problem, encoding, options = self.problem, self.encoding, settings.options
+        row_shots = None if options.shots is None else np.full(problem.mask.shape[:2], options.shots)
+        if encoding is not None and not options.reloads:
+            sources = coherent_sources(problem, encoding, settings)
+            if self.precision:
+                row_shots = coherent_row_shots(problem, sources, self.precision, settings)
+            experiments = row_experiments(number, problem, sources, row_shots, settings, rng)
+            if isinstance(options.softmax, QSVT):
+                # Nothing in these rows measures a score, so the scores come from tests of their own.
+                shots = even_shots(encoding, problem.mask, DEFAULT_SHOTS if self.precision else options.shots)
+                experiments += score_experiments(number, encoding, shots, settings, rng)
+            return experiments
+        if encoding is not None and self.precision:
+            due = next_shots(problem, encoding, self.means, self.rounds, self.precision, settings)
+            if isinstance(due, ScoreShots):
+                return score_experiments(number, encoding, due.shots, settings, rng, due.name)
+            row_shots = due
+        elif encoding is not None and not self.means:
+            shots = even_shots(encoding, problem.mask, options.shots)
+            return score_experiments(number, encoding, shots, settings, rng)
+        sources = reloaded_sources(problem, self.scores().values, settings)
+        return row_experiments(number, problem, sources, row_shots, settings, rng)
+
+    def measured(
+        self, measurements: Sequence[Measurement], settings: Settings, rng: np.random.Generator
+    ) -> Head:
+        """The head after a round has run."""
+        problem = self.problem
+        head = self._with_means(measured_means(measurements, problem.mask, rng))
+        parts = [
+            (decoder, outcomes) for _, decoder, outcomes, _ in measurements if isinstance(decoder, RowDecoder)
+        ]
+        if not parts:
+            return head
+        rows = measured_rows(parts, problem, rng)
+        if rows.tests is not None:
+            head = head._with_means({"overlap": means_of_counts(rows.tests, TEST, settings.options.exact)})
+        scores, attention, output = head.scores(), rows.attention.variance, rows.output.variance
+        if settings.options.reloads and scores.variance.any():
+            values = problem.value_rows()
+            if problem.quantum_input:
+                values = measured_values([outcomes for _, outcomes in parts], problem)
+            into_attention, into_output = reload_variances(problem, scores, values, rng)
+            attention, output = attention + into_attention, output + into_output
+        estimate = Estimate(
+            scores=np.where(problem.mask, scores.values, np.nan),
+            attention=rows.attention.mean,
+            output=rows.output.mean,
+            scores_stderr=np.where(problem.mask, np.sqrt(scores.variance), np.nan),
+            attention_stderr=np.sqrt(attention),
+            output_stderr=np.sqrt(output),
+            success_rate=rows.success_rate,
+            bias_bound=parts[0][0].bias_bound,
+            route=parts[0][0].route,
         )
-        scores, shots = scores_of(form, seen, problem.mask), _even_rows(problem, context)
-    else:
-        scores, shots = yield from planned_scores(problem, form, precision, context)
-    return (yield from row_steps(problem, scores, shots, context))
+        return replace(head, estimate=estimate)
+
+    def predicted(self, experiments: Sequence[Experiment], rng: np.random.Generator) -> Head:
+        """The head as a round is expected to leave it. This is the host's arithmetic, for forecasts alone."""
+        problem, mask = self.problem, self.problem.mask
+        if all(isinstance(experiment.decoder, MeanDecoder) for experiment in experiments):
+            return self._with_means(self._expected_means(experiments))
+        overlaps = self.encoding.expected("overlap")[0] if self.encoding else 0.0
+        scores = self.scores().values if self.means else np.broadcast_to(overlaps, mask.shape)
+        attention = shares(np.exp(problem.logits(scores)))
+        output = problem.gate * attention @ problem.value_rows()
+        if problem.quantum_input:
+            output = rng.dirichlet(np.full(problem.d, 4.0), mask.shape[:2])
+        elif problem.residual is not None:
+            output += (1 - problem.gate) * problem.residual
+        errors = 0 * scores, 0 * attention, 0 * output
+        return replace(
+            self, estimate=Estimate(scores, attention, output, *errors, np.ones(mask.shape[:2]), 0, {})
+        )
+
+    def _expected_means(self, experiments: Sequence[Experiment]) -> dict[Quantity, Means]:
+        assert self.encoding is not None
+        # For each quantity, the shots and what they are worth: amplitude estimation makes them worth more.
+        totals: dict[Quantity, Floats] = {}
+        for experiment in experiments:
+            decoder = experiment.decoder
+            assert isinstance(decoder, MeanDecoder)
+            used, shape = decoder.cells >= 0, cells_in_use(self.problem.mask, decoder.quantity).shape
+            shots = experiment.shots_by_index()[used]
+            total = totals.setdefault(decoder.quantity, np.zeros((2, *shape)))
+            total.reshape(2, -1)[:, decoder.cells[used]] += np.outer([1.0, max(decoder.tests, 1) ** 2], shots)
+        means = {}
+        for quantity, (shots, worth) in totals.items():
+            mean, variance = self.encoding.expected(quantity)
+            means[quantity] = Means(mean * (shots > 0), shots, variance * (shots > 0) / worth.clip(1))
+        return means
+
+    def _with_means(self, new: Mapping[Quantity, Means]) -> Head:
+        pooled = {q: self.means[q].pooled(means) if q in self.means else means for q, means in new.items()}
+        return replace(self, means={**self.means, **pooled}, rounds=self.rounds + 1)
 
 
-def row_steps(problem: Problem, scores: Scores, shots: Counts | None, context: Context) -> Steps[Estimate]:
-    """The second half of :func:`head_steps`: the rows for scores that are at hand."""
-    selector = reloading_selector(problem, problem.logits(scores.values), context)
-    rows = yield from measure(_rows(problem, selector, shots, context), context)
-    return _estimate(problem, selector, scores, rows, context)
+@dataclass(frozen=True, eq=False)
+class Heads:
+    """Independent heads with their rounds merged, so that they wait in a device's queue as one."""
 
+    heads: tuple[Head, ...]
 
-def head_preview(problem: Problem, context: Context, slack: float = 1.0) -> list[list[Experiment]]:
-    """The rounds of :func:`head_steps`, with stand-ins for what only a run can tell."""
-    check_size(problem, context)
-    form, options, precision = form_of(problem, context), context.options, _precision(context, slack)
-    if not options.reloads:
-        return [_coherent_round(problem, form, precision, context)[2].experiments]
-    if precision is None:
-        rounds = [score_batch(form, even_shots(form, problem.mask, options.shots), context).experiments]
-        shots = _even_rows(problem, context)
-    else:
-        rounds, shots = expected_plan(problem, form, precision, context)
-    # Rows with all their weight on one source, which take the most amplification.
-    logits = np.where(problem.mask & (problem.mask.cumsum(axis=1) == 1), 0.0, -np.inf)
-    return [*rounds, _rows(problem, reloading_selector(problem, logits, context), shots, context).experiments]
+    @property
+    def done(self) -> bool:
+        return all(head.estimate is not None for head in self.heads)
 
+    def experiments(self, settings: Settings, rng: np.random.Generator) -> list[Experiment]:
+        due = [(number, head) for number, head in enumerate(self.heads) if head.estimate is None]
+        return [experiment for number, head in due for experiment in head.experiments(number, settings, rng)]
 
-def _precision(context: Context, slack: float) -> float | None:
-    wanted = context.options.precision or context.options.attention_precision
-    return wanted and wanted * slack
+    def measured(
+        self, measurements: Sequence[Measurement], settings: Settings, rng: np.random.Generator
+    ) -> Heads:
+        heads = list(self.heads)
+        for number, own in groupby(measurements, lambda measurement: measurement.decoder.head):
+            heads[number] = heads[number].measured(list(own), settings, rng)
+        return Heads(tuple(heads))
 
+    def predicted(
+        self, experiments: Sequence[Experiment], settings: Settings, rng: np.random.Generator
+    ) -> Heads:
+        heads = list(self.heads)
+        for number, own in groupby(experiments, lambda experiment: experiment.decoder.head):
+            heads[number] = heads[number].predicted(list(own), rng)
+        return Heads(tuple(heads))
 
-def _even_rows(problem: Problem, context: Context) -> Counts | None:
-    shots = context.options.shots
-    return None if shots is None else np.full(len(problem.mask), shots, dtype=np.int64)
-
-
-def _rows(problem: Problem, selector: Selector, shots: Counts | None, context: Context) -> Batch[Rows]:
-    batch = split_row_batch if should_split(problem, selector, context) else row_batch
-    return batch(problem, selector, shots, context)
-
-
-def _coherent_round(
-    problem: Problem, form: Form, precision: float | None, context: Context
-) -> tuple[Selector, Counts | None, Batch[list[Any]]]:
-    """The one round of a route whose rows do not wait for scores."""
-    selector, options = coherent_selector(problem, form, context), context.options
-    shots = (
-        coherent_row_shots(problem, selector, precision, context)
-        if precision
-        else _even_rows(problem, context)
-    )
-    batches: list[Batch[Any]] = [_rows(problem, selector, shots, context)]
-    if isinstance(options.softmax, QSVT):
-        # Nothing in these rows measures a score, so the scores come from tests of their own.
-        pairs = even_shots(form, problem.mask, DEFAULT_SHOTS if precision else options.shots)
-        batches.append(score_batch(form, pairs, context))
-    return selector, shots, gather(batches)
-
-
-def _check_enough(selector: Selector, shots: Counts | None) -> None:
-    row = int(np.argmin(selector.share))
-    if shots is not None and selector.share[row] < min(_LOW_SHARE, _HOPELESS_KEPT / shots[row]):
-        raise ValueError(_too_few(f"would keep almost none of its {shots[row]:,} shots", row, selector))
-
-
-def _too_few(fate: str, row: int, selector: Selector) -> str:
-    share = max(selector.share[row], 1e-300)
-    return (
-        f"row {row} {fate}, since about {share:.2g} of them pass; it needs {LEAST_KEPT / share:,.0f} shots "
-        f'to keep {LEAST_KEPT}. Take more shots, lower beta, or use softmax="compiled"'
-    )
-
-
-def _estimate(problem: Problem, selector: Selector, scores: Scores, rows: Rows, context: Context) -> Estimate:
-    counts, exact, m = rows.counts, context.options.exact, problem.mask.shape[1]
-    kept = counts.attention.sum(axis=1)
-    usable = kept > 0
-    if counts.mitigated is not None:
-        usable &= counts.mitigated[:, 0, :m].any(axis=1) & counts.mitigated[:, 0, m:].any(axis=1)
-    if not usable.all():
-        row = int(np.argmin(usable))
-        raise ValueError(_too_few(f"kept no usable shot out of {counts.total[row]:,.0f}", row, selector))
-    both = np.concatenate([counts.attention, counts.output], axis=1)
-    # One more count for and against each entry keeps an error above 0 where it was never or always seen.
-    smooth = (both + 1) / (kept[:, None] + 2)
-    variance = np.zeros_like(both) if exact else smooth * (1 - smooth) / kept[:, None]
-    attention, output = shares(counts.attention), shares(counts.output)
-    if counts.mitigated is not None:
-        attention, output = np.split(counts.mitigated[:, 0], [m], axis=1)
-        variance = np.maximum(counts.mitigated[:, 1], variance / 2)
-    variances = np.split(variance, [m], axis=1)
-    variances[0] *= problem.mask & (problem.mask.sum(axis=1, keepdims=True) > 1)
-    variances[1] *= output.shape[1] > 1
-    if context.options.reloads and scores.variance.any():
-        flows = reload_variances(problem, scores, rows.values, context.rng)
-        variances = [own + flow for own, flow in zip(variances, flows, strict=True)]
-    return Estimate(
-        np.where(problem.mask, scores.values, np.nan),
-        attention,
-        output,
-        np.where(problem.mask, np.sqrt(scores.variance), np.nan),
-        np.sqrt(variances[0]),
-        np.sqrt(variances[1]),
-        (kept / counts.total).clip(max=1),
-        selector.bias,
-        selector.settings,
-    )
+    def result(self, settings: Settings, spent: Spent) -> list[Estimate]:
+        return [head.estimate for head in self.heads if head.estimate is not None]

@@ -1,71 +1,128 @@
-"""Plans for any layer: heads side by side share their rounds, and stacked layers follow each other."""
+"""Any layer as a plan's work: heads side by side share their rounds, and stacked layers follow each other."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
-from qattn.estimation.calibration import shares
-from qattn.experiments.experiment import Experiment
-from qattn.model.inputs import Tokens
-from qattn.model.layer import Attention, Layer, MultiHead, Stack, by_head, classical, heads_of, merge
-from qattn.model.problem import Problem
-from qattn.planning.head import Estimate, head_preview, head_steps
-from qattn.stages.steps import Context, Floats, Steps, merged_rounds, together
-
-Mask = NDArray[np.bool_]
+from qattn._util.arrays import Array, Flags, Floats, shares
+from qattn.experiments.experiment import Experiment, Measurement
+from qattn.model.layer import Attention, Layer, MultiHead, Stack, by_head, heads_of, merge
+from qattn.model.problem import Problem, are_circuits
+from qattn.model.task import Task
+from qattn.planning.head import Estimate, Head, Heads
+from qattn.planning.plan import Spent
+from qattn.planning.settings import Settings
+from qattn.results.counts import experiment_counts
+from qattn.results.result import ARRAYS, Result
 
 _DRAWS = 200
 
 
-def layer_steps(layer: Layer, x: Tokens, mask: Mask, context: Context, slack: float = 1.0) -> Steps[Estimate]:
-    """The plan of a layer on checked tokens. ``slack`` scales the precision that the options ask for."""
-    if isinstance(layer, Attention):
-        return (yield from head_steps(Problem.of(layer, x, mask), context, slack))
-    if isinstance(layer, MultiHead):
-        parts = yield from together([layer_steps(head, x, mask, context, slack) for head in layer.heads])
-        output = merge(layer.combine, [part.output for part in parts]) / len(parts)
-        stderr = np.sqrt(merge(layer.combine, [part.output_stderr**2 for part in parts])) / len(parts)
-        return _by_head(parts, output, stderr)
-    assert isinstance(layer, Stack)
-    parts, noise = [], None
-    for one, share in zip(layer.layers, _slacks(layer, x, mask, context), strict=True):
-        estimate = yield from layer_steps(one, x, mask, context, share)
-        fresh = _output_noise(estimate, context.rng)
-        if noise is not None and noise.any():
-            estimate, carried = _with_input_noise(estimate, one, np.asarray(x), noise, mask)
-            fresh += carried
-        parts.append(estimate)
-        x, noise = estimate.output, fresh
-    return _by_head(parts, parts[-1].output, parts[-1].output_stderr)
+@dataclass(frozen=True, eq=False)
+class Layers:
+    """A task, and how far its layers have come.
+
+    Attributes:
+        task: The layer and its tokens.
+        slacks: Each layer's part of the precision.
+        current: The heads of the layer whose turn it is.
+        finished: The estimates of the layers before it.
+        noise: Draws of the error in that layer's tokens, where they were measured with any.
+    """
+
+    task: Task
+    slacks: tuple[float, ...]
+    current: Heads
+    finished: tuple[Estimate, ...] = ()
+    noise: Floats | None = None
+
+    @classmethod
+    def of(cls, task: Task, settings: Settings) -> Layers:
+        """A task that has not begun."""
+        slacks = _slacks(task, settings)
+        return cls(task, slacks, _heads(_in_sequence(task.layer)[0], task.x, task.mask, settings, slacks[0]))
+
+    @property
+    def done(self) -> bool:
+        return len(self.finished) == len(self.slacks)
+
+    def experiments(self, settings: Settings, rng: np.random.Generator) -> list[Experiment]:
+        return self.current.experiments(settings, rng)
+
+    def measured(
+        self, measurements: Sequence[Measurement], settings: Settings, rng: np.random.Generator
+    ) -> Layers:
+        return self._with(self.current.measured(measurements, settings, rng), settings, rng)
+
+    def predicted(
+        self, experiments: Sequence[Experiment], settings: Settings, rng: np.random.Generator
+    ) -> Layers:
+        return self._with(self.current.predicted(experiments, settings, rng), settings, rng)
+
+    def result(self, settings: Settings, spent: Spent) -> Result:
+        last = self.finished[-1]
+        if not isinstance(self.task.layer, Attention):
+            last = _by_head(self.finished, last.output, last.output_stderr)
+        return Result(
+            **{name: getattr(last, name)[0] for name in ARRAYS},
+            shots=spent.shots,
+            queries=spent.queries,
+            bias_bound=last.bias_bound,
+            route=settings.route | last.route,
+            labels=self.task.labels,
+            experiments=experiment_counts(spent.kept) or None,
+            _reference=self.task.reference,
+        )
+
+    def _with(self, heads: Heads, settings: Settings, rng: np.random.Generator) -> Layers:
+        """The state with these heads. If they are done, their output starts the next layer."""
+        if not heads.done:
+            return replace(self, current=heads)
+        layers, number, mask = _in_sequence(self.task.layer), len(self.finished), self.task.mask
+        own = estimate = _combined(layers[number], heads.result(settings, Spent()))
+        carried: Floats | float = 0.0
+        if self.noise is not None:
+            estimate, carried = _with_input_noise(
+                own, layers[number], self.finished[-1].output, self.noise, mask
+            )
+        finished = (*self.finished, estimate)
+        if len(finished) == len(layers):
+            return replace(self, current=heads, finished=finished, noise=None)
+        noise = _output_noise(own, rng) + carried if estimate.output_stderr.any() else None
+        following = _heads(layers[number + 1], estimate.output, mask, settings, self.slacks[number + 1])
+        return replace(self, current=following, finished=finished, noise=noise)
 
 
-def layer_preview(
-    layer: Layer, x: Tokens, mask: Mask, context: Context, slack: float = 1.0
-) -> list[list[Experiment]]:
-    """The rounds of :func:`layer_steps`. Later layers of a stack get dense stand-ins for their tokens."""
-    if not isinstance(layer, Stack):
-        previews = [head_preview(Problem.of(head, x, mask), context, slack) for head in heads_of(layer)]
-        return merged_rounds(previews)
-    rounds = []
-    for one, share in zip(layer.layers, _slacks(layer, x, mask, context), strict=True):
-        rounds += layer_preview(one, x, mask, context, share)
-        x = context.rng.dirichlet(np.full(one.output_d, 4.0), len(x))
-    return rounds
+def _in_sequence(layer: Layer) -> tuple[Layer, ...]:
+    return layer.layers if isinstance(layer, Stack) else (layer,)
+
+
+def _heads(layer: Layer, x: Array, mask: Flags, settings: Settings, slack: float) -> Heads:
+    return Heads(tuple(Head.of(Problem.of(head, x, mask), settings, slack) for head in heads_of(layer)))
+
+
+def _combined(layer: Layer, parts: Sequence[Estimate]) -> Estimate:
+    if not isinstance(layer, MultiHead):
+        return parts[0]
+    output = merge(layer.combine, [part.output for part in parts]) / len(parts)
+    stderr = np.sqrt(merge(layer.combine, [part.output_stderr**2 for part in parts])) / len(parts)
+    return _by_head(parts, output, stderr)
 
 
 def _by_head(parts: Sequence[Estimate], output: Floats, stderr: Floats) -> Estimate:
-    square: dict[str, Any] = {
-        name: by_head((getattr(part, name) for part in parts), 2)
-        for name in ("scores", "attention", "scores_stderr", "attention_stderr")
-    }
-    worst = max(parts, key=lambda part: part.bias_bound)
-    rate = by_head((part.success_rate for part in parts), 1)
-    return replace(worst, output=output, output_stderr=stderr, success_rate=rate, **square)
+    return replace(
+        max(parts, key=lambda part: part.bias_bound),
+        scores=by_head((part.scores for part in parts), 1, 2),
+        scores_stderr=by_head((part.scores_stderr for part in parts), 1, 2),
+        attention=by_head((part.attention for part in parts), 1, 2),
+        attention_stderr=by_head((part.attention_stderr for part in parts), 1, 2),
+        success_rate=by_head((part.success_rate for part in parts), 1, 1),
+        output=output,
+        output_stderr=stderr,
+    )
 
 
 def _output_noise(estimate: Estimate, rng: np.random.Generator) -> Floats:
@@ -75,19 +132,19 @@ def _output_noise(estimate: Estimate, rng: np.random.Generator) -> Floats:
     return free - share * free.sum(axis=-1, keepdims=True)
 
 
-def _changes(layer: Layer, x: Floats, noise: Floats, mask: Mask) -> Any:
+def _changes(layer: Layer, x: Floats, noise: Floats, mask: Flags) -> Iterator[tuple[Floats, Floats, Floats]]:
     """For each draw, how far noise in the tokens moves a layer's scores, attention and output.
 
     This is the classical formula's sensitivity. It sets error bars and shot plans, and no result.
     """
-    centre = classical(layer, np.sqrt(x), mask)
+    centre = layer.formula(np.sqrt(x), mask)
     for draw in noise:
-        moved = classical(layer, np.sqrt(shares((x + draw).clip(0) + 1e-9 * x)), mask)
+        moved = layer.formula(np.sqrt(shares((x + draw).clip(0) + 1e-9 * x)), mask)
         yield moved.scores - centre.scores, moved.attention - centre.attention, moved.output - centre.output
 
 
 def _with_input_noise(
-    estimate: Estimate, layer: Layer, x: Floats, noise: Floats, mask: Mask
+    estimate: Estimate, layer: Layer, x: Floats, noise: Floats, mask: Flags
 ) -> tuple[Estimate, Floats]:
     """An estimate whose errors include those of its tokens, and the draws of that part in its output."""
     variances = [estimate.scores_stderr**2, estimate.attention_stderr**2, estimate.output_stderr**2]
@@ -101,24 +158,20 @@ def _with_input_noise(
     ), np.array(carried)
 
 
-def _slacks(stack: Stack, x: Tokens, mask: Mask, context: Context) -> list[float]:
+def _slacks(task: Task, settings: Settings) -> tuple[float, ...]:
     """Each layer's part of the precision, less where the layers after it magnify an error."""
-    count, precision = len(stack.layers), context.options.precision
-    if context.options.attention_precision is not None and count > 1:
+    layers, x, precision = _in_sequence(task.layer), task.x, settings.options.precision
+    if settings.options.attention_precision is not None and len(layers) > 1:
         raise ValueError("attention_precision is about one layer's rows; give a Stack precision or shots")
-    slacks, rng = [count**-0.5] * count, np.random.default_rng(0)
-    if precision is None or isinstance(x, tuple):
-        return slacks
-    for number in range(count - 1):
-        x = classical(stack.layers[number], np.sqrt(x), mask).output
+    slacks, rng = [len(layers) ** -0.5] * len(layers), np.random.default_rng(0)
+    if precision is None or are_circuits(x):
+        return tuple(slacks)
+    for number, layer in enumerate(layers[:-1]):
+        x, size = layer.formula(np.sqrt(x), task.mask).output, precision * slacks[number]
         noise = rng.normal(size=(8, *x.shape)) * np.sqrt(x)
         noise -= x * noise.sum(axis=-1, keepdims=True)
-        noise *= precision * slacks[number] / (np.abs(noise).sum(axis=-1).mean() or 1)
-        moved = np.mean(
-            [
-                np.abs(change[-1]).sum()
-                for change in _changes(Stack(stack.layers[number + 1 :]), x, noise, mask)
-            ]
-        )
-        slacks[number] /= max(1, moved / (len(x) * precision * slacks[number]))
-    return slacks
+        noise *= size / (np.abs(noise).sum(axis=-1).mean() or 1)
+        changes = _changes(Stack(layers[number + 1 :]), x, noise, task.mask)
+        moved = np.mean([np.abs(output).sum(axis=-1).mean() for _, _, output in changes])
+        slacks[number] /= max(1, float(moved / size))
+    return tuple(slacks)

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from html import escape
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from qattn.report import Cost, Report
+from qattn._util.storage import Document
+from qattn.report.cost import Cost
 
 _WIDTH = 100
 _SHOWN_COPIES = 3
@@ -38,14 +37,14 @@ _ROWS: tuple[tuple[str, Callable[[Cost], str], str | None], ...] = (
 )
 
 
-def _grid(report: Report) -> list[list[str]]:
+def _grid(report: Mapping[str, Cost]) -> list[list[str]]:
     rows = [([title, *map(value, report.values())], dull) for title, value, dull in _ROWS]
     return [["", *report], *(row for row, dull in rows if set(row[1:]) != {dull})]
 
 
-def _heading(report: Report) -> str:
-    choices = ", ".join(f"{key}={value}" for key, value in report.route.items() if key != "backend")
-    return f"Resources on {report.route['backend']} ({choices})"
+def _heading(totals: Document) -> str:
+    choices = ", ".join(f"{key}={value}" for key, value in totals["route"].items() if key != "backend")
+    return f"Resources on {totals['route']['backend']} ({choices})"
 
 
 def _layout(cost: Cost) -> str:
@@ -53,33 +52,37 @@ def _layout(cost: Cost) -> str:
     return shown + (f" | and {cost.copies - _SHOWN_COPIES} more" if cost.copies > _SHOWN_COPIES else "")
 
 
-def _lines(report: Report) -> list[str]:
+def _lines(report: Mapping[str, Cost], totals: Document) -> list[str]:
     lines = [_NOTE]
     for name, cost in report.items():
         lines.append(f"{name} gates: " + ", ".join(f"{count:,} {gate}" for gate, count in cost.gates.items()))
         if cost.error is not None or cost.layout != (tuple(range(cost.qubits)),):
             lines.append(f"{name} layout: {_layout(cost)}")
-    if report.jobs:
+    shots, executions, jobs, seconds = (totals[name] for name in ("shots", "executions", "jobs", "seconds"))
+    if jobs:
         timed = any(cost.error is not None for cost in report.values())
         lines.append(
-            f"In all: {report.shots:,} shots from {report.executions:,} executions, in {report.jobs:,} "
-            f"job{'s' * (report.jobs != 1)} and about {_time(report.seconds)} "
+            f"In all: {shots:,} shots from {executions:,} executions, in {jobs:,} "
+            f"job{'s' * (jobs != 1)} and about {_time(seconds)} "
             + ("of device time." if timed else "at the repetition rate of an IBM Heron.")
         )
-    return lines + [f"Warning: {warning}" for warning in report.warnings]
+    return lines + [f"Warning: {warning}" for warning in totals["warnings"]]
 
 
-def report_text(report: Report) -> str:
-    """A table with a column for each circuit, and then gates, layouts, totals and warnings."""
+def report_text(report: Mapping[str, Cost], totals: Document) -> str:
+    """A table with a column for each circuit, and then gates, layouts, totals and warnings.
+
+    ``totals`` is the report as JSON values.
+    """
     grid = _grid(report)
     first, *others = (max(map(len, column)) for column in zip(*grid, strict=True))
     table = ["  ".join([title.ljust(first), *map(str.rjust, cells, others)]) for title, *cells in grid]
-    lines = [_heading(report), "", *table, "", *_lines(report)]
+    lines = [_heading(totals), "", *table, "", *_lines(report, totals)]
     printable = ("".join(c if c.isprintable() else "?" for c in line) for line in lines)
     return "\n".join(textwrap.fill(line, _WIDTH, subsequent_indent="  ") for line in printable)
 
 
-def report_html(report: Report) -> str:
+def report_html(report: Mapping[str, Cost], totals: Document) -> str:
     """The same for a notebook."""
     head, *rows = _grid(report)
     top = "".join(f"<th>{escape(cell)}</th>" for cell in head)
@@ -88,6 +91,6 @@ def report_html(report: Report) -> str:
         for title, *cells in rows
     )
     return (
-        f"<div><p><b>{escape(_heading(report))}</b></p><table><thead><tr>{top}</tr></thead>"
-        f"<tbody>{body}</tbody></table><p>{'<br>'.join(map(escape, _lines(report)))}</p></div>"
+        f"<div><p><b>{escape(_heading(totals))}</b></p><table><thead><tr>{top}</tr></thead>"
+        f"<tbody>{body}</tbody></table><p>{'<br>'.join(map(escape, _lines(report, totals)))}</p></div>"
     )

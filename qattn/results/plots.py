@@ -6,7 +6,7 @@ import io
 import math
 import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -15,10 +15,9 @@ from matplotlib.axis import Axis, XAxis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from qattn.results.sections import Section, sections, short
-
-if TYPE_CHECKING:
-    from qattn import Result
+from qattn._util.arrays import Flags, Floats
+from qattn.model.formula import Reference
+from qattn.results.sections import Section, Shown, sections, short
 
 _HEAT_MAPS, _TICKS, _POINTS = 11, 24, 1500
 _PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -48,13 +47,13 @@ def _name_ticks(axis: Axis, names: Sequence[str]) -> None:
     axis.set_ticks(ticks, labels, fontsize=8, rotation=90 if crowded else 0, **_PLAIN)
 
 
-def _top(values: Any) -> float:
+def _top(values: Floats) -> float:
     """The top of a colour scale. A few large values, as under a causal mask, must not darken the rest."""
     usual = float(np.quantile(values, 0.99))
     return usual if values.max() > 3 * usual > 0 else float(values.max())
 
 
-def _heat_map(axes: Axes, section: Section, masked: Any, top: float) -> None:
+def _heat_map(axes: Axes, section: Section, masked: Flags | bool, top: float) -> None:
     colours = colormaps["viridis"].with_extremes(bad="0.85")
     values = np.ma.masked_where(masked, section.values)
     image = axes.imshow(
@@ -75,7 +74,7 @@ def _heat_map(axes: Axes, section: Section, masked: Any, top: float) -> None:
             axes.text(j, i, f"{value:z.2f}", ha="center", va="center", fontsize=8, color=shade)
 
 
-def _comparison(axes: Axes, result: Result, exact: Any, quantity: str, allowed: Any) -> None:
+def _comparison(axes: Axes, result: Shown, exact: Reference, quantity: str, allowed: Flags | bool) -> None:
     measured, stderr = getattr(result, quantity), getattr(result, f"{quantity}_stderr")
     truth = np.asarray(getattr(exact, quantity))
     if truth.shape != measured.shape:
@@ -102,16 +101,14 @@ def _comparison(axes: Axes, result: Result, exact: Any, quantity: str, allowed: 
     axes.legend(fontsize=8, loc="upper left", frameon=False)
 
 
-def plot_result(result: Result, exact: Any = None, *, features: Sequence[str] | None = None) -> Figure:
+def plot_result(result: Shown, exact: Reference | None, *, features: Sequence[str] | None = None) -> Figure:
     """Heat maps of attention and output, and both against their exact values with error bars.
 
     Args:
         result: What ``qattn.run`` returned.
-        exact: ``layer.reference(x)``. By default the result's own reference is used. A loaded result has
-            none, and then only the heat maps are drawn.
+        exact: ``layer.reference(x)``, or None for heat maps alone.
         features: The names of the output's columns.
     """
-    exact = result.reference() if exact is None else exact
     heads = sections(result, "attention")
     masked = np.isnan(result.scores) & (result.attention == 0)
     maps = [*heads[:_HEAT_MAPS], *sections(result, "output", features)[-1:]]

@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from types import UnionType
+from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import NDArray
 
 from qattn._util import storage
+from qattn._util.arrays import Floats
+from qattn._util.storage import Document
+from qattn.model.formula import Reference
+from qattn.results.counts import ExperimentCounts
+from qattn.results.tables import result_html, result_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from qattn.model.formula import Reference
 
 ARRAYS = (
     "scores",
@@ -26,7 +29,7 @@ ARRAYS = (
     "output_stderr",
     "success_rate",
 )
-_PLAIN: dict[str, Any] = {
+_PLAIN: dict[str, type | UnionType] = {
     "shots": int,
     "queries": int,
     "bias_bound": int | float,
@@ -44,13 +47,13 @@ class Result:
     ``success_rate`` have a first axis that counts all heads in order.
 
     Attributes:
-        scores: ``Re <q_i|k_j>`` from the Hadamard tests, and NaN where masked.
-        attention: Attention rows from the row circuits, and exactly 0 where masked.
-        output: Output rows from the same circuits.
+        scores: ``(n, n)``: ``Re <q_i|k_j>`` from the Hadamard tests, and NaN where masked.
+        attention: ``(n, n)``: attention rows from the row circuits, and exactly 0 where masked.
+        output: ``(n, d)``: output rows from the same circuits.
         scores_stderr: One standard error of each score. All errors are 0 with ``shots=None``.
         attention_stderr: The same for attention, with the score noise that flows into it.
         output_stderr: The same for the output.
-        success_rate: The share of each row's shots that was kept.
+        success_rate: ``(n,)``: the share of each row's shots that was kept.
         shots: All shots spent, pilots and calibration included. It is 0 with ``shots=None``.
         queries: The uses of the Hadamard-test circuit and of its inverse, calibration aside.
         bias_bound: The most by which the route itself can move an attention weight, as a share of that
@@ -58,36 +61,42 @@ class Result:
         route: What ran: the backend, each option's choice, and the settings that were worked out.
         labels: The tokens' names, if they have any.
         record: The path of the job record, if there is one.
+        experiments: With ``keep_counts=True``, each circuit that ran with its bindings and raw counts.
     """
 
-    scores: NDArray[np.float64]
-    attention: NDArray[np.float64]
-    output: NDArray[np.float64]
-    scores_stderr: NDArray[np.float64]
-    attention_stderr: NDArray[np.float64]
-    output_stderr: NDArray[np.float64]
-    success_rate: NDArray[np.float64]
+    scores: Floats
+    attention: Floats
+    output: Floats
+    scores_stderr: Floats
+    attention_stderr: Floats
+    output_stderr: Floats
+    success_rate: Floats
     shots: int
     queries: int
     bias_bound: float
-    route: dict[str, Any]
+    route: Document
     labels: tuple[str, ...] | None = None
     record: str | None = None
+    experiments: tuple[ExperimentCounts, ...] | None = None
     _reference: Callable[[], Reference] | None = field(default=None, kw_only=True)
 
     def reference(self) -> Reference | None:
         """The classical values for the same input; None after loading, or for tokens that were circuits."""
         return None if self._reference is None else self._reference()
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Document:
         """The result as strict JSON values, with the name and version of its format. NaN becomes None."""
         arrays = {name: getattr(self, name) for name in ARRAYS}
         body = {name: np.ma.masked_invalid(array).tolist() for name, array in arrays.items()}
         body |= {name: getattr(self, name) for name in _PLAIN}
-        return storage.stamp("result", body | {"labels": self.labels and list(self.labels)})
+        body["labels"] = self.labels and list(self.labels)
+        if self.experiments is None:
+            # Version 2 adds only the counts, so that other results open in earlier releases too.
+            return storage.stamp("result", {"version": 1} | body)
+        return storage.stamp("result", body | {"experiments": [one.to_dict() for one in self.experiments]})
 
     @classmethod
-    def from_dict(cls, data: Mapping[str, Any], name: str = "the result") -> Result:
+    def from_dict(cls, data: Document, name: str = "the result") -> Result:
         """Undo :meth:`to_dict`. ``name`` is what errors call the data."""
         document = storage.check_stamp(data, "result", name)
         try:
@@ -114,24 +123,20 @@ class Result:
         """
         from qattn.results.plots import plot_result
 
-        return plot_result(self, exact)
+        return plot_result(self, self.reference() if exact is None else exact)
 
     def __str__(self) -> str:
-        from qattn.results.tables import result_text
-
         return result_text(self)
 
     def __repr__(self) -> str:
         return str(self)
 
     def _repr_html_(self) -> str:
-        from qattn.results.tables import result_html
-
         return result_html(self)
 
 
-def _checked_fields(document: Mapping[str, Any]) -> dict[str, Any]:
-    values: dict[str, Any] = {name: np.array(document[name], dtype=float) for name in ARRAYS}
+def _checked_fields(document: Document) -> Document:
+    values: Document = {name: np.array(document[name], dtype=float) for name in ARRAYS}
     square, output = values["attention"].shape, values["output"].shape
     if len(square) not in (2, 3) or len(output) != 2 or square[-2:] != output[:1] * 2 or 0 in square + output:
         raise ValueError(f"attention of shape {square} does not go with output of shape {output}")
@@ -152,4 +157,6 @@ def _checked_fields(document: Mapping[str, Any]) -> dict[str, Any]:
         if len(labels) != output[0] or not all(isinstance(label, str) for label in labels):
             raise ValueError(f"labels are not {output[0]} names")
         values["labels"] = tuple(labels)
+    if "experiments" in document:
+        values["experiments"] = tuple(map(ExperimentCounts.from_dict, document["experiments"]))
     return values

@@ -4,17 +4,38 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
-from qattn.cli.terminal import printable
-
-if TYPE_CHECKING:
-    from qattn import Result
+from qattn._util.arrays import Array, Floats
+from qattn._util.storage import Document
+from qattn._util.text import printable
 
 QUANTITIES = ("scores", "attention", "output")
+
+
+class Shown(Protocol):
+    """What tables and pictures read of a result, beside the arrays of its ``QUANTITIES`` and their errors."""
+
+    @property
+    def scores(self) -> Floats: ...
+    @property
+    def attention(self) -> Floats: ...
+    @property
+    def labels(self) -> tuple[str, ...] | None: ...
+    @property
+    def route(self) -> Document: ...
+    @property
+    def shots(self) -> int: ...
+    @property
+    def queries(self) -> int: ...
+    @property
+    def success_rate(self) -> Floats: ...
+    @property
+    def bias_bound(self) -> float: ...
+    @property
+    def record(self) -> str | None: ...
 
 
 @dataclass(frozen=True)
@@ -23,8 +44,8 @@ class Section:
 
     quantity: str
     head: int | None
-    values: NDArray[Any]
-    stderr: NDArray[Any]
+    values: Array
+    stderr: Array
     rows: Sequence[str]
     columns: Sequence[str]
 
@@ -33,7 +54,7 @@ class Section:
         return self.quantity if self.head is None else f"{self.quantity}, head {self.head}"
 
 
-def sections(result: Result, quantity: str, features: Sequence[str] | None = None) -> list[Section]:
+def sections(result: Shown, quantity: str, features: Sequence[str] | None = None) -> list[Section]:
     """The matrices of ``scores``, ``attention`` or ``output``. The first two have one for each head."""
     values, stderr = getattr(result, quantity), getattr(result, f"{quantity}_stderr")
     n, width = values.shape[-2:]
@@ -52,7 +73,7 @@ def short(label: str, limit: int) -> str:
     return text if len(text) <= limit else f"{text[: limit - 2 - tail]}..{text[-tail:]}"
 
 
-def _setting(value: Any) -> str:
+def _setting(value: object) -> str:
     if isinstance(value, dict):
         return "(" + ", ".join(f"{key} {_setting(item)}" for key, item in value.items()) + ")"
     if isinstance(value, list | tuple):
@@ -60,7 +81,7 @@ def _setting(value: Any) -> str:
     return f"{value:.4g}" if isinstance(value, float) else printable(value)
 
 
-def summary(result: Result) -> list[tuple[str, str]]:
+def summary(result: Shown) -> list[tuple[str, str]]:
     """What ran and what it cost, as names and texts."""
     route = ", ".join(f"{key} {_setting(value)}" for key, value in result.route.items() if value is not None)
     facts = [

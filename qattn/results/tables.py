@@ -5,15 +5,12 @@ from __future__ import annotations
 import textwrap
 from collections.abc import Sequence
 from html import escape
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from rich.cells import cell_len
 
-from qattn.results.sections import QUANTITIES, Section, sections, short, summary
-
-if TYPE_CHECKING:
-    from qattn import Result
+from qattn.results.sections import QUANTITIES, Section, Shown, sections, short, summary
 
 _ROWS, _COLUMNS, _PARTS, _LABEL = 16, 16, 4, 12
 Item = TypeVar("Item")
@@ -82,7 +79,7 @@ def _fitted(section: Section, width: int) -> list[str]:
     return lines
 
 
-def result_text(result: Result, *, features: Sequence[str] | None = None, width: int = 100) -> str:
+def result_text(result: Shown, *, features: Sequence[str] | None = None, width: int = 100) -> str:
     """What ran, then scores, attention and output as plain tables of at most ``width`` characters."""
     lines = [
         textwrap.fill(f"{name:<8}{text}", max(width, 40), subsequent_indent=" " * 8, break_long_words=False)
@@ -113,7 +110,7 @@ def _html_table(section: Section) -> str:
     return f"<details{opened}>{title}<table>{''.join(rows)}</tbody></table></details>"
 
 
-def result_html(result: Result, *, features: Sequence[str] | None = None) -> str:
+def result_html(result: Shown, *, features: Sequence[str] | None = None) -> str:
     """The same as ``result_text``, as a fragment of HTML."""
     parts = ["<p>" + "<br>".join(f"<b>{name}</b> {_html(text)}" for name, text in summary(result)) + "</p>"]
     for quantity in QUANTITIES:

@@ -4,9 +4,10 @@ import sys
 import pytest
 from qiskit_aer import AerSimulator
 
-from qattn.backends.names import fake_device, list_backends, resolve
+from qattn.backends.names import list_backends, resolve
 from qattn.backends.profiles import Profile, find_profile
 from qattn.backends.simulators.aer import AerEngine
+from qattn.backends.simulators.choice import fake_device
 from qattn.backends.simulators.local import LocalEngine, capabilities_of
 from tests.mock_ibm import hurried, mock_ibm  # noqa: F401
 from tests.mock_ibm.platform import INSTANCES

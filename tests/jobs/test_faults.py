@@ -6,8 +6,7 @@ from functools import partial
 import pytest
 
 import qattn
-from qattn.backends import record
-from qattn.backends.ibm import submission as submission
+from qattn.backends import record, submission
 from qattn.compilation import limits
 from qattn.jobs import DeviceError
 from tests.jobs.cases import LAYER, QUICK, SHOTS, X, assert_right

@@ -63,15 +63,21 @@ def test_a_locked_record_can_be_read_but_not_changed(ibm, monkeypatch):
     [
         ('"stages": [', '"stages": ', "truncated"),
         ('"qattn.job"', '"qattn.result"', "not a qattn job file: it is a result file"),
-        ('"qattn.job", "version": 1', '"qattn.job", "version": 2', "upgrade qattn"),
+        ('"qattn.job", "version": 2', '"qattn.job", "version": 3', "upgrade qattn"),
         ('"stages"', '"stage"', "damaged .it lacks stages"),
         ('"sends"', '"sent"', "damaged .it lacks sends"),
         ('"state": "done"', '"state": "lost"', "damaged .stages.0.jobs.0.state"),
-        ('"precision": null', '"precision": []', "damaged .its task cannot be read"),
+        ('"precision": null', '"precision": []', "damaged .stage 1 was sent for another task"),
         ('"stages": [', '"stages": [], "lost": [', "damaged .its run is finished"),
-        ('"entropy"', '"seed"', "damaged .its task cannot be read"),
+        ('"entropy": "', '"entropy": "1', "damaged .stage 1 was sent for another task"),
+        ('"known": null', '"known": [1]', "damaged .stage 1 was sent for another task"),
+        ('"checksum"', '"sum"', "damaged .it lacks checksum"),
         ('"counts": [[[[[', '"counts": [[[[[7, ', "damaged"),
-        ('"names": ["score"]', '"names": ["pilot"]', "other circuits.*Collect it with qattn"),
+        (
+            '"names": ["score"]',
+            '"names": ["pilot"]',
+            "stage 1 was sent for another task, or with other circuits",
+        ),
     ],
 )
 def test_a_damaged_foreign_or_newer_record(path, finished, old, new, message):
@@ -114,3 +120,34 @@ def test_any_changed_value_gives_a_result_or_a_clear_error(ibm, path, finished):
         assert not ibm.jobs
 
     check()
+
+
+@pytest.mark.parametrize(("old", "new"), [('"precision": null', '"precision": []'), ('"entropy"', '"seed"')])
+def test_a_task_that_cannot_be_read(path, finished, old, new):
+    path.write_text(json.dumps(json.loads(finished) | {"stages": []}).replace(old, new, 1))
+    with pytest.raises(ValueError, match=r"run\.json.*damaged .its task cannot be read"):
+        qattn.Job.load(path).result()
+
+
+@pytest.mark.parametrize("moved", [["counts"], ["counts", "checksum"], ["counts", "checksum", "digest"]])
+def test_the_counts_of_another_run_are_refused(path, finished, moved):
+    with open(qattn.run(LAYER, X[::-1], **QUICK).record) as file:
+        foreign, document = json.load(file)["stages"][0]["jobs"][0], json.loads(finished)
+    document["stages"][0]["jobs"][0] |= {name: foreign[name] for name in moved}
+    path.write_text(json.dumps(document))
+    with pytest.raises(ValueError, match=r"stage 1 (holds counts that do not belong|was sent for another)"):
+        qattn.Job.load(path).result()
+
+
+def test_the_job_of_another_run_is_refused(ibm):
+    mine, _ = (qattn.submit(LAYER, x, **QUICK) for x in (X, X[::-1]))
+    mine.record.write_text(mine.record.read_text().replace('"job0"', '"job1"'))
+    with pytest.raises(DeviceError, match="job1 is not what the record expects: result 0 belongs to another"):
+        qattn.Job.load(mine.record).result()
+    assert len(ibm.jobs) == 2
+
+
+def test_a_record_is_decoded_without_planning_its_circuits_again(monkeypatch):
+    result = qattn.run(LAYER, X, **QUICK | {"mitigate": True, "projection": "block"})
+    monkeypatch.delattr("qattn.planning.head.Head.experiments")
+    assert qattn.Job.load(result.record).result().to_dict() == result.to_dict()

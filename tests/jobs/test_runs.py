@@ -11,7 +11,7 @@ from qiskit.transpiler import generate_preset_pass_manager
 from qiskit_ibm_runtime import QiskitRuntimeService
 
 import qattn
-from qattn.backends.names import fake_device
+from qattn.backends.simulators.choice import fake_device
 from qattn.compilation import limits
 from qattn.jobs import DeviceError
 from tests.jobs.cases import LAYER, QUICK, SHOTS, X, assert_right
@@ -146,3 +146,25 @@ def test_a_rehearsal_finishes_at_once(ibm, backend):
     assert result.to_dict() == qattn.run(LAYER, X, **options).to_dict() | {"record": str(job.record)}
     assert np.array_equal(result.reference().output, LAYER.reference(X).output)
     assert not ibm.requests
+
+
+def test_a_rehearsal_has_the_stages_of_a_real_run_and_survives_an_interruption(tmp_path):
+    def interrupt(name, done, total):
+        if name == "row":
+            raise KeyboardInterrupt
+
+    options, path = QUICK | {"seed": 3, "mitigate": True}, tmp_path / "run.json"
+    real = qattn.submit(LAYER, X, **options)
+    real.result()
+    options["backend"] = "fake_lagos"
+    with pytest.raises(KeyboardInterrupt):
+        qattn.submit(LAYER, X, record=path, progress=interrupt, **options)
+    rehearsal = qattn.Job.load(path)
+    assert rehearsal.status().state == "ready"
+    assert np.array_equal(rehearsal.result().output, qattn.run(LAYER, X, **options).output)
+    first, second = (
+        [[one[name] for name in ("stage", "circuits", "state", "executions")] for one in job.status().jobs]
+        for job in (real, rehearsal)
+    )
+    assert first == second
+    assert [stage for stage, *_ in first] == [1, 2]

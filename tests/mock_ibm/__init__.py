@@ -46,8 +46,8 @@ def mock_ibm(tmp_path_factory):
 @pytest.fixture
 def hurried(monkeypatch):
     """Shrink every wait of this process, the client's own included, from minutes to moments."""
-    monkeypatch.setattr("qattn.backends.ibm.errors.PAUSES", (0, 0))
-    monkeypatch.setattr("qattn.backends.ibm.submission.POLL_SECONDS", (0.01, 0.05))
-    monkeypatch.setattr("qattn.backends.ibm.submission.SETTLE_SECONDS", 0.05)
+    monkeypatch.setattr("qattn.backends.errors.PAUSES", (0, 0))
+    monkeypatch.setattr("qattn.backends.submission.POLL_SECONDS", (0.01, 0.05))
+    monkeypatch.setattr("qattn.backends.submission.SETTLE_SECONDS", 0.05)
     monkeypatch.setenv("SSL_CERT_FILE", os.devnull)  # Each login would parse the system's certificates.
     monkeypatch.setattr("urllib3.util.Retry.get_backoff_time", lambda self: 0)

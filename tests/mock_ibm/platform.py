@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from qattn.backends.names import fake_device
+from qattn.backends.simulators.choice import fake_device
 from tests.mock_ibm import executor
 
 INSTANCES = {

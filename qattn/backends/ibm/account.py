@@ -7,8 +7,11 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, TypeVar
 
-from qattn.backends.ibm.errors import SAVE_ACCOUNT, DeviceError, Unavailable, guarded, redact, retry
-from qattn.backends.profiles import nearest
+from qiskit.providers import BackendV2
+
+from qattn._util.text import nearest
+from qattn.backends.errors import DeviceError, Unavailable, retry
+from qattn.backends.ibm.errors import SAVE_ACCOUNT, guarded, redact
 
 T = TypeVar("T")
 
@@ -46,11 +49,11 @@ class Account:
         """Text from IBM, made fit for a message or a record."""
         return redact(text, self._tokens())
 
-    def devices(self) -> list[Any]:
+    def devices(self) -> list[BackendV2]:
         """Every ``IBMBackend`` that the account may use."""
         return retry(self._devices)
 
-    def device(self, name: str, needs_feedforward: bool = False) -> Any:
+    def device(self, name: str, needs_feedforward: bool = False) -> BackendV2:
         """The ``IBMBackend`` of that name, or the ``"least_busy"`` one, with its target loaded."""
         return retry(lambda: self.call(f"open {name}", lambda: self._device(name, needs_feedforward)))
 
@@ -66,14 +69,14 @@ class Account:
             "Meanwhile a fake device, such as the backend 'fake_kingston', works without one."
         )
 
-    def _devices(self) -> list[Any]:
+    def _devices(self) -> list[BackendV2]:
         if devices := self.call("list the devices", self.service.backends):
             return devices
         # The client hides a failure to list devices, and remembers the empty list until the next login.
         self._service = self._given
         raise Unavailable("IBM Quantum lists no device for this account. Check its instance, or try later.")
 
-    def _device(self, name: str, needs_feedforward: bool) -> Any:
+    def _device(self, name: str, needs_feedforward: bool) -> BackendV2:
         from qiskit.providers.exceptions import QiskitBackendNotFoundError
 
         with suppress(QiskitBackendNotFoundError):
@@ -107,6 +110,6 @@ class Account:
         return []
 
 
-def can_branch(device: Any) -> bool:
+def can_branch(device: BackendV2) -> bool:
     """Whether a real or fake IBM device supports feed-forward, told without loading its calibration."""
     return {"if_else", "reset"} <= set(getattr(device.configuration(), "supported_instructions", ()))

@@ -7,10 +7,13 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
+from qiskit.providers import BackendV2
+
+from qattn._util.storage import Document
+from qattn.backends.errors import DeviceError, Unavailable, retry
 from qattn.backends.ibm.account import Account
-from qattn.backends.ibm.errors import DeviceError, Unavailable, retry
 from qattn.backends.ibm.no_retry import posting_once
-from qattn.backends.record import State
+from qattn.compilation.stage import JobCounts, JobEntry, SamplerPub, Stage, State
 
 logger = logging.getLogger("qattn")
 
@@ -25,7 +28,9 @@ _STATES: dict[str, State] = {
 class Device:
     """A device of an account. Nothing is fetched until it is needed."""
 
-    def __init__(self, name: str, account: Account, backend: Any = None) -> None:
+    queues = True
+
+    def __init__(self, name: str, account: Account, backend: BackendV2 | None = None) -> None:
         self.name = name
         self.account = account
         self._backend = backend
@@ -37,7 +42,7 @@ class Device:
         return cls(backend.name, Account(account.name, _instance(backend), backend.service), backend)
 
     @classmethod
-    def of(cls, backend: Any) -> Device:
+    def of(cls, backend: BackendV2) -> Device:
         """The device of a caller's ``IBMBackend``."""
         account = Account(None, _instance(backend), backend.service)
         # The sampler looks a backend up again by its name alone, and bills the instance that it finds.
@@ -50,7 +55,7 @@ class Device:
         return cls(backend.name, account, backend)
 
     @property
-    def backend(self) -> Any:
+    def backend(self) -> BackendV2:
         """The ``IBMBackend``."""
         if self._backend is None:
             self._backend = self.account.device(self.name)
@@ -59,7 +64,7 @@ class Device:
     def check_allowance(self, seconds: float) -> None:
         """Refuse work that the instance has no time left for: IBM would hold it back, or cut it short."""
 
-        def usage() -> dict[str, Any]:
+        def usage() -> Document:
             service = self.account.service
             if service.active_instance() != self.account.instance:
                 service.backends(self.name, instance=self.account.instance)
@@ -78,7 +83,7 @@ class Device:
         raise DeviceError(f"{problem}. Wait until it is renewed, raise it, or start a run with fewer shots.")
 
     @contextmanager
-    def batch(self, jobs: int) -> Iterator[Any]:
+    def batch(self, jobs: int) -> Iterator[object]:
         """What to send that many jobs through: a ``Batch`` for several, where the plan has them."""
         from qiskit_ibm_runtime import Batch
 
@@ -96,7 +101,7 @@ class Device:
                 with suppress(DeviceError):  # An idle batch costs nothing, and closes by itself.
                     self.account.call("close a batch", batch.close)
 
-    def send(self, mode: Any, pubs: Sequence[Any], options: dict[str, Any], tags: list[str]) -> str:
+    def send(self, mode: object, pubs: Sequence[SamplerPub], options: Document, tags: list[str]) -> str:
         """Submit a job, with one request at most, and return its id."""
         from qiskit.providers.exceptions import QiskitBackendNotFoundError
         from qiskit_ibm_runtime import SamplerV2
@@ -138,9 +143,15 @@ class Device:
 
         return self.account.call(f"look at job {job_id}", look)
 
-    def result(self, job_id: str) -> Any:
-        """The ``PrimitiveResult`` of a job that is done, or None if IBM no longer has it."""
-        return self.account.call(f"fetch job {job_id}", lambda: self.account.service.job(job_id).result())
+    def counts(self, number: int, stage: Stage, job: JobEntry) -> JobCounts | None:
+        """The counts of a job that is done, or None if IBM no longer has them."""
+        result = self.account.call(f"fetch job {job.id}", lambda: self.account.service.job(job.id).result())
+        try:
+            return None if result is None else stage.counts_in(job, result)
+        except (ValueError, LookupError, TypeError) as error:
+            raise DeviceError(
+                f"The result of job {job.id} is not what the record expects: {error}."
+            ) from None
 
     def cancel(self, job_id: str) -> None:
         """Cancel a job, unless it has ended."""
@@ -153,7 +164,7 @@ class Device:
         self.account.call(f"cancel job {job_id}", cancel)
 
 
-def _instance(backend: Any) -> str:
+def _instance(backend: BackendV2) -> str:
     """The CRN of a backend's instance, which the client tells only through a job."""
     from qiskit_ibm_runtime import RuntimeJobV2
 

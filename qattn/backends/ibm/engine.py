@@ -8,27 +8,30 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from filelock import FileLock, Timeout
+from qiskit.providers import BackendV2
+from qiskit.transpiler import PassManager
 
-from qattn.backends.engine import Capabilities, Engine, Progress
+from qattn._util.storage import Document
+from qattn.backends.engine import CompilingEngine, Progress
 from qattn.backends.ibm.account import Account
 from qattn.backends.ibm.device import Device
-from qattn.backends.ibm.submission import Submission
-from qattn.backends.record import Record, RecordFile, Stage, default_path, jobs_directory
-from qattn.compilation import stage
+from qattn.backends.record import Record, RecordFile, default_path, jobs_directory
+from qattn.backends.submission import Submission
 from qattn.compilation.compiler import Compiler
 from qattn.compilation.fingerprint import circuit_fingerprint
 from qattn.compilation.sampler_options import checked_options
 from qattn.compilation.targets import capabilities_of
-from qattn.experiments.experiment import Experiment, Outcomes
+from qattn.experiments.capabilities import Capabilities
+from qattn.experiments.experiment import Experiment
+from qattn.experiments.outcomes import Outcomes
 
 logger = logging.getLogger("qattn")
 
 
-class IBMEngine(Engine):
+class IBMEngine(CompilingEngine):
     """Runs experiments through IBM's sampler. It asks IBM for nothing until it has to.
 
     Args:
@@ -39,18 +42,20 @@ class IBMEngine(Engine):
 
     remote = True
 
-    def __init__(self, device: Device, *, pass_manager: Any = None, sampler_options: Any = None) -> None:
+    def __init__(
+        self, device: Device, *, pass_manager: PassManager | None = None, sampler_options: object = None
+    ) -> None:
         self.device, self.pass_manager = device, pass_manager
         self.sampler_options = checked_options(sampler_options)
 
     @classmethod
     def open(
         cls,
-        backend: Any,
+        backend: str | BackendV2,
         account: Account,
         *,
-        pass_manager: Any,
-        sampler_options: Any,
+        pass_manager: PassManager | None,
+        sampler_options: object,
         needs_feedforward: bool,
     ) -> IBMEngine:
         """The engine for an ``IBMBackend``, for a device's name, or for ``"least_busy"``."""
@@ -59,32 +64,34 @@ class IBMEngine(Engine):
         device = Device.open(backend, account, needs_feedforward) if named else Device.of(backend)
         return cls(device, pass_manager=pass_manager, sampler_options=sampler_options)
 
+    @property
+    def backend(self) -> BackendV2:  # type: ignore[override]
+        """The ``IBMBackend``."""
+        return self.device.backend
+
     @cached_property
     def capabilities(self) -> Capabilities:  # type: ignore[override]
         """What a plan may assume about the device."""
         return capabilities_of(self.device.backend)
 
     @cached_property
-    def compiler(self) -> Compiler:
+    def compiler(self) -> Compiler:  # type: ignore[override]
         """Transpiles for the device as it was calibrated when the engine first asked."""
         return Compiler(self.device.backend, pass_manager=self.pass_manager, pack=True)
 
     def check(self, experiments: Sequence[Experiment]) -> None:
         """Raise ``ValueError`` if an experiment does not fit the device, a job or the sampler's options."""
-        if experiments:
-            self.plan(experiments, "")
+        if any(experiment.shots is None for experiment in experiments):
+            raise ValueError("A device gives no exact probabilities, so shots cannot be None.")
+        self.seconds(experiments)
 
-    def plan(self, experiments: Sequence[Experiment], prefix: str) -> Stage:
-        """The jobs that run these experiments, with tags that start with ``prefix``."""
-        return stage.plan(experiments, self.compiler, self.sampler_options, prefix)
-
-    def new_record(self, task: dict[str, Any] | None) -> Record:
+    def new_record(self, task: Document | None) -> Record:
         """The record of a run on this engine that has not begun."""
         return Record(
             backend=self.device.name,
             account=self.device.account.name,
             instance=self.device.account.instance,
-            sampler_options=self.sampler_options,
+            sampler_options=self.sampler_options or {},
             task=task,
         )
 
@@ -99,8 +106,6 @@ class IBMEngine(Engine):
         If the call fails or is killed, the same call made again takes up its jobs, and sends only what is
         missing. Counts that were returned once stay in their record, and are never returned again.
         """
-        if not experiments:
-            return []
         self.check(experiments)
         record = self.new_record(None)
         with _claimed(jobs_directory() / f"unfinished-{self._digest(experiments)}.json") as path:
@@ -111,8 +116,10 @@ class IBMEngine(Engine):
                     submission.renew()
                 else:
                     submission.file.create(record)
-                submission.add(0, lambda prefix: self.plan(experiments, prefix))
-                outcomes = submission.collect(0, None, progress)
+                submission.add(0, lambda context: self.stage(experiments, context))
+                stage = submission.collect(0, None, progress)
+            with submission.file.decoding():
+                outcomes = stage.outcomes()
             with submission.file.editing() as record:
                 record.finished = True
                 submission.file.write(record)
@@ -125,10 +132,11 @@ class IBMEngine(Engine):
             repr((self.device.name, self.device.account.instance, self.sampler_options)).encode()
         )
         for one in experiments:
-            arrays = [
-                None if a is None else (a.shape, a.tobytes()) for a in (one.values, one.shots, one.probes)
-            ]
-            facts = one.name, circuit_fingerprint(one.template), one.calibration_shots, one.calibrate_readout
+            values, probes = np.split(one.values, [one.bindings])
+            given = (values, one.shots, probes if one.probes else None)
+            arrays = [None if array is None else (array.shape, array.tobytes()) for array in given]
+            calibration = one.calibration_shots * one.calibrate_readout
+            facts = one.name, circuit_fingerprint(one.circuit), calibration, one.calibrate_readout
             digest.update(repr((facts, arrays)).encode())
         return digest.hexdigest()[:16]
 

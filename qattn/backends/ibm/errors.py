@@ -1,32 +1,20 @@
-"""Failures between here and IBM: told apart, tried again where that is safe, and free of tokens."""
+"""Failures between here and IBM: told apart, and free of tokens."""
 
 from __future__ import annotations
 
 import re
-import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
+from qattn.backends.errors import DeviceError, Unavailable
+
 T = TypeVar("T")
 
-#: The seconds between the tries of a call that IBM could not answer.
-PAUSES = (1.0, 4.0, 15.0)
 
 SAVE_ACCOUNT = (
     "Save an API key from https://quantum.cloud.ibm.com once, with qiskit_ibm_runtime.QiskitRuntimeService"
     ".save_account(token=..., instance=..., overwrite=True), or set QISKIT_IBM_TOKEN and QISKIT_IBM_INSTANCE."
 )
-
-
-class DeviceError(RuntimeError):
-    """A run on an IBM device cannot go on as things are. The message says why, and what to do."""
-
-    #: The HTTP status of the reply, where there was one.
-    status: int | None = None
-
-
-class Unavailable(DeviceError):
-    """IBM did not answer, or asked for patience. The same call may work later."""
 
 
 def guarded(action: str, call: Callable[[], T], tokens: Callable[[], Iterable[str]]) -> T:
@@ -42,16 +30,6 @@ def guarded(action: str, call: Callable[[], T], tokens: Callable[[], Iterable[st
     except Exception as error:
         failure = _translate(action, error, tokens())
     raise failure
-
-
-def retry(call: Callable[[], T]) -> T:
-    """The value of a call that is safe to repeat, tried again while IBM is unavailable."""
-    for pause in PAUSES:
-        try:
-            return call()
-        except Unavailable:
-            time.sleep(pause)
-    return call()
 
 
 def redact(text: str, tokens: Iterable[str]) -> str:

@@ -10,21 +10,19 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cache
-from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
-from qiskit.circuit import ClassicalRegister, Gate, IfElseOp, QuantumCircuit
+from qiskit.circuit import ClassicalRegister, Gate, IfElseOp, Instruction, QuantumCircuit
 from qiskit.quantum_info import PTM, pauli_basis
 
+from qattn._util.arrays import Array, Flags, Integers
 from qattn.backends.simulators.noise import DeviceNoise
-from qattn.compilation.circuit_analysis import IDLE, Step, mid_circuit_measurements, steps
-from qattn.compilation.slot_map import Tally
+from qattn.compilation.circuit_analysis import IDLE, FlatInstruction, mid_circuit_measurements, steps
+from qattn.experiments.outcomes import Tally
 
 #: The most numbers in the state, of which a step makes about three copies: 512 MiB each.
 MAX_SIZE = 2**26
 
-Array: TypeAlias = NDArray[Any]
 _BASIS_STATES = np.array([[1.0, 0, 0, 1], [1.0, 0, 0, -1]])
 _SWAP = np.eye(16).reshape(4, 4, 16).swapaxes(0, 1).reshape(16, 16)
 
@@ -49,7 +47,7 @@ def probabilities(
 ) -> Tally:
     """The outcomes (from bit ``offset`` up) and chances of a bound circuit on the qubits ``physical``."""
 
-    def channel(step: Step) -> Array:
+    def channel(step: FlatInstruction) -> Array:
         qubits = tuple(physical[qubit] for qubit in step.qubits)
         return noise.transfer_matrix(step.name, qubits) @ _transfer_matrix(step.operation)
 
@@ -78,7 +76,7 @@ def probabilities(
     return outcomes, np.bincount(where, state.tensor).clip(0)
 
 
-def _followed(step: Step) -> bool:
+def _followed(step: FlatInstruction) -> bool:
     if step.branches:
         flat = isinstance(step.operation, IfElseOp) and not step.nesting
         return flat and isinstance(step.operation.condition, tuple)
@@ -87,11 +85,11 @@ def _followed(step: Step) -> bool:
     return len(step.qubits) <= 2 or step.name in IDLE
 
 
-def _program(circuit: QuantumCircuit) -> list[tuple[Step, list[int]]]:
+def _program(circuit: QuantumCircuit) -> list[tuple[FlatInstruction, list[int]]]:
     """The steps, with each final measurement as early as it can be, and the qubits that each step ends."""
     middle = mid_circuit_measurements(circuit)
     latest: dict[int, int] = {}
-    timed: list[tuple[int, Step]] = []
+    timed: list[tuple[int, FlatInstruction]] = []
     for index, step in enumerate(one for one in steps(circuit) if not one.nesting):
         if step.name not in IDLE:
             wires = (*step.qubits, *(~c for c in step.clbits))
@@ -105,11 +103,11 @@ def _program(circuit: QuantumCircuit) -> list[tuple[Step, list[int]]]:
 
 
 @cache
-def _paulis(qubits: int) -> NDArray[Any]:
+def _paulis(qubits: int) -> Array:
     return np.array(pauli_basis(qubits).to_matrix(array=True))
 
 
-def _transfer_matrix(operation: Any) -> Array:
+def _transfer_matrix(operation: Instruction) -> Array:
     if not isinstance(operation, Gate):
         return PTM(operation).data.real
     unitary, paulis = operation.to_matrix(), _paulis(operation.num_qubits)
@@ -128,7 +126,7 @@ class _State:
 
     tensor: Array
     axes: list[int] = field(default_factory=list)
-    records: NDArray[np.int64] = field(default_factory=lambda: np.zeros(1, dtype=np.int64))
+    records: Integers = field(default_factory=lambda: np.zeros(1, dtype=np.int64))
     waiting: dict[int, tuple[Array, tuple[int, ...]]] = field(default_factory=dict)
 
     def apply(self, matrix: Array, qubits: tuple[int, ...]) -> None:
@@ -162,7 +160,7 @@ class _State:
             held = self._last(on[::-1])
             self.tensor = (held.reshape(-1, len(matrix)) @ matrix.T).reshape(held.shape)
 
-    def apply_where(self, chosen: Any, channels: Sequence[tuple[Array, tuple[int, ...]]]) -> None:
+    def apply_where(self, chosen: Flags | bool, channels: Sequence[tuple[Array, tuple[int, ...]]]) -> None:
         """Apply channels on settled qubits to the chosen branches alone."""
         some = _State(self.tensor[chosen], list(self.axes))
         for matrix, qubits in channels:

@@ -5,22 +5,23 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
 from itertools import groupby
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from qiskit.circuit import QuantumCircuit
 from qiskit.circuit.library import IGate
+from qiskit.result import Result
 from qiskit_aer import AerSimulator
 from qiskit_aer.library import SaveProbabilities
 from qiskit_aer.noise import NoiseModel
 
+from qattn._util.arrays import Array, Floats, Integers
 from qattn.backends.simulators import density
 from qattn.backends.simulators.noise import DeviceNoise
 from qattn.backends.simulators.sampling import MAX_RUN_GATES
 from qattn.compilation.circuit_analysis import components, is_static, measurements, restrict
 from qattn.compilation.dispatch import Pub
-from qattn.compilation.slot_map import Tally
+from qattn.experiments.outcomes import Tally
 
 #: The most outcomes of one copy for which its parts' probabilities are multiplied out before drawing.
 _MAX_JOINT = 2**20
@@ -52,13 +53,13 @@ def parts_of(circuit: QuantumCircuit, width: int) -> list[Part]:
 
 def emulate(
     pub: Pub,
-    slots: Sequence[Sequence[int]],
     width: int,
     noise: DeviceNoise,
     rng: np.random.Generator,
     done: Callable[[float], None],
 ) -> list[list[Tally]]:
     """A tally for each row of a pub and each copy. ``done`` is told each number of rows' worth of work."""
+    slots = pub.slots
     parts, column = parts_of(pub.circuit, width), {p: k for k, p in enumerate(pub.circuit.parameters)}
     found: list[list[list[Tally]]] = [[[] for _ in row] for row in slots]
     for part in parts:
@@ -73,7 +74,7 @@ def emulate(
 
 def _simulate(
     part: Part,
-    values: NDArray[np.float64],
+    values: Floats,
     shots: int | None,
     offset: int,
     noise: DeviceNoise,
@@ -100,9 +101,9 @@ def _simulate(
 
 def noisy_probabilities(
     circuit: QuantumCircuit,
-    values: NDArray[np.float64],
+    values: Floats,
     model: NoiseModel,
-    confusion: Callable[[int], NDArray[np.float64]],
+    confusion: Callable[[int], Floats],
     offset: int = 0,
 ) -> Iterator[Tally]:
     """For each binding of a static circuit, its outcomes (from bit ``offset`` up) and their chances."""
@@ -129,12 +130,12 @@ def noisy_probabilities(
 
 
 def _read(
-    held: NDArray[np.float64],
+    held: Floats,
     qubits: list[int],
     read: dict[int, int],
-    confusion: Callable[[int], NDArray[np.float64]],
+    confusion: Callable[[int], Floats],
     offset: int,
-) -> tuple[Any, NDArray[np.float64]]:
+) -> tuple[Integers, Floats]:
     """The outcomes, and their chances for each row of ``held``, the chances of what ``qubits`` hold."""
     chances = held.clip(0)
     states = np.arange(held.shape[1])
@@ -145,7 +146,8 @@ def _read(
         table = np.einsum("aib,ij->ajb", table.reshape(-1, 2, 2**place), confusion(qubit))
     table = table.reshape(len(held), -1)
     index = np.arange(table.shape[1])
-    return sum((index >> place & 1) << (clbit - offset) for place, clbit in enumerate(read)), table
+    bits = [(index >> place & 1) << (clbit - offset) for place, clbit in enumerate(read)]
+    return np.sum(bits, axis=0), table
 
 
 def _shots(
@@ -158,7 +160,7 @@ def _shots(
     return np.array([int(outcome, 16) >> offset for outcome in counts]), np.array(list(counts.values()))
 
 
-def _succeeded(result: Any) -> Any:
+def _succeeded(result: Result) -> Result:
     if not result.success:
         raise RuntimeError(f"Aer failed: {result.status}")
     return result
@@ -180,5 +182,5 @@ def _joined(tallies: Sequence[Tally], shots: int | None, rng: np.random.Generato
     return np.unique(reduce(np.bitwise_or, drawn), return_counts=True)
 
 
-def _counts(weights: NDArray[Any], shots: int, rng: np.random.Generator) -> NDArray[np.int64]:
+def _counts(weights: Array, shots: int, rng: np.random.Generator) -> Integers:
     return rng.multinomial(shots, weights / weights.sum()) if weights.dtype.kind == "f" else weights

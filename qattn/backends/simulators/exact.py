@@ -9,12 +9,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import groupby
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from qiskit.circuit import ClassicalRegister, Clbit, IfElseOp, Operation, QuantumCircuit
 
+from qattn._util.arrays import Array, Floats, Integers
 from qattn.backends.simulators.statevector import Gates, States, check_width, evolve
 from qattn.circuits.multiplexer import MultiplexedRy
 
@@ -22,7 +22,7 @@ from qattn.circuits.multiplexer import MultiplexedRy
 _ROUND_OFF = 1e-28
 
 
-class _Step(NamedTuple):
+class _Action(NamedTuple):
     """A ``"gate"``, ``"measure"`` or ``"reset"``. An ``if`` is a gate with the clbits that it reads."""
 
     kind: str
@@ -33,7 +33,7 @@ class _Step(NamedTuple):
 
 def probabilities(
     circuit: QuantumCircuit, postselect: str | None = None, *, threads: int = 0
-) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+) -> tuple[Integers, Floats]:
     """The outcomes that a bound circuit can give, as integers over its classical bits, and their chances.
 
     Args:
@@ -59,12 +59,12 @@ def probabilities(
     return branches.finish(last)
 
 
-def _steps(circuit: QuantumCircuit) -> tuple[list[_Step], dict[int, int], int]:
+def _steps(circuit: QuantumCircuit) -> tuple[list[_Action], dict[int, int], int]:
     """The steps on the qubits in use, the qubit that each bit reads at the very end, and the width."""
     data = [step for step in circuit.data if step.name not in ("barrier", "delay")]
     used = {qubit for step in data for qubit in step.qubits}
     places = {qubit: place for place, qubit in enumerate(q for q in circuit.qubits if q in used)}
-    steps: list[_Step] = []
+    steps: list[_Action] = []
     last: dict[int, int] = {}
     busy_qubits: set[int] = set()
     busy_clbits: set[int] = set()
@@ -76,7 +76,7 @@ def _steps(circuit: QuantumCircuit) -> tuple[list[_Step], dict[int, int], int]:
         if kind == "measure" and qubits[0] not in busy_qubits and clbits[0] not in busy_clbits:
             last[clbits[0]] = qubits[0]
         else:
-            steps.append(_Step(kind, step.operation, qubits, clbits))
+            steps.append(_Action(kind, step.operation, qubits, clbits))
             busy_qubits.update(qubits)
         busy_clbits.update(clbits)
     return steps[::-1], last, max(len(places), 1)
@@ -93,14 +93,14 @@ def _condition_bits(operation: Operation, circuit: QuantumCircuit) -> list[int]:
     return [circuit.find_bit(bit).index for bit in bits]
 
 
-def _turned(step: _Step) -> list[int]:
+def _turned(step: _Action) -> list[int]:
     """The qubits whose phases a step may turn into probabilities."""
     if step.kind != "gate":
         return []
     return step.qubits[:1] if isinstance(step.operation, MultiplexedRy) else step.qubits
 
 
-def _alternatives(step: _Step) -> list[Gates]:
+def _alternatives(step: _Action) -> list[Gates]:
     """The gates of a step, or those of an ``if`` where it holds and where it does not."""
     if not step.clbits:
         return [[(step.operation, step.qubits)]]
@@ -118,14 +118,14 @@ class _Branches:
     width: int
     threads: int
     states: States | None = None
-    records: NDArray[np.int64] = field(default_factory=lambda: np.zeros(1, dtype=np.int64))
-    ended: list[tuple[NDArray[np.int64], NDArray[np.float64]]] = field(default_factory=list)
+    records: Integers = field(default_factory=lambda: np.zeros(1, dtype=np.int64))
+    ended: list[tuple[Integers, Floats]] = field(default_factory=list)
 
     def held(self) -> States:
         """The states, one in each row."""
         return np.eye(1, 2**self.width, dtype=complex) if self.states is None else self.states
 
-    def apply(self, steps: Sequence[_Step]) -> None:
+    def apply(self, steps: Sequence[_Action]) -> None:
         """Apply gates, and to each branch the blocks that its record chooses."""
         if not len(self.records):
             return
@@ -144,7 +144,7 @@ class _Branches:
         for path, states in enumerate(evolve(work, self.width, self.threads)):
             self.states[taken == path] = states
 
-    def _split(self, qubit: int, reset: bool) -> NDArray[np.int64]:
+    def _split(self, qubit: int, reset: bool) -> Integers:
         """Give each reading of a qubit that can occur its own branch, and return the readings."""
         halves = self.held().reshape(len(self.records), 2 ** (self.width - qubit - 1), 2, 2**qubit)
         parent, reading = np.nonzero((np.abs(halves) ** 2).sum(axis=(1, 3)) > _ROUND_OFF)
@@ -190,10 +190,10 @@ class _Branches:
                 self.states = np.concatenate(list(merged.values()))
                 self.records = np.repeat(list(merged), [len(rows) for rows in merged.values()])
 
-    def finish(self, last: dict[int, int]) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+    def finish(self, last: dict[int, int]) -> tuple[Integers, Floats]:
         """The outcomes and their chances, once ``last`` (classical bit to qubit) has been read."""
         states, read = self.held(), sorted(set(last.values()))
-        chances: NDArray[Any] = states.real**2 + states.imag**2
+        chances: Array = states.real**2 + states.imag**2
         kept = self.width
         for qubit in reversed(range(self.width)):
             if qubit not in read:

@@ -3,33 +3,33 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import psutil
 from qiskit.circuit import QuantumCircuit
 from qiskit.providers import BackendV2
+from qiskit.transpiler import PassManager
 from qiskit_aer import AerSimulator
 
-from qattn.backends.engine import MAX_QUBITS, Engine, Progress
+from qattn.backends.engine import BlockingEngine, Meter
 from qattn.backends.simulators import density, exact
 from qattn.backends.simulators.emulation import emulate, noisy_probabilities, parts_of
 from qattn.backends.simulators.noise import DeviceNoise, ModelNoise
 from qattn.backends.simulators.sampling import MAX_DENSITY_QUBITS, sample
+from qattn.backends.simulators.statevector import MAX_QUBITS
 from qattn.compilation.circuit_analysis import components, is_static, used_qubits
 from qattn.compilation.compiler import Compiler
 from qattn.compilation.conformance import NARROWER
-from qattn.compilation.dispatch import Dispatch, Pub, dispatch
-from qattn.compilation.slot_map import Tally
+from qattn.compilation.dispatch import Pub
+from qattn.compilation.stage import JobCounts, JobEntry, Stage
 from qattn.compilation.targets import capabilities_of, is_stock_fake, runs_on_aer
-from qattn.experiments.experiment import Experiment, Outcomes
+from qattn.experiments.experiment import Experiment
+from qattn.experiments.outcomes import Tally
 
-__all__ = ["LocalEngine", "capabilities_of"]
 
-
-class LocalEngine(Engine):
+class LocalEngine(BlockingEngine):
     """Runs experiments through a backend's own ``run``.
 
     IBM's fake devices are the exception. Their ``run`` spends seconds on the noise of idle qubits and
@@ -41,7 +41,11 @@ class LocalEngine(Engine):
         sampler_options: These belong to IBM's runtime, so any that are given are refused.
     """
 
-    def __init__(self, backend: BackendV2, *, pass_manager: Any = None, sampler_options: Any = None) -> None:
+    backend: BackendV2
+
+    def __init__(
+        self, backend: BackendV2, *, pass_manager: PassManager | None = None, sampler_options: object = None
+    ) -> None:
         if sampler_options is not None and sampler_options != {}:
             raise ValueError(
                 f"sampler_options are options of IBM's runtime, which does not run {backend.name!r}, so they "
@@ -51,18 +55,19 @@ class LocalEngine(Engine):
         self.backend, self.capabilities = backend, capabilities_of(backend)
         self._emulated, self._warned = is_stock_fake(backend), False
         self.compiler = Compiler(backend, pass_manager=pass_manager, pack=self._emulated)
+        self.sampler_options = {} if self.compiler.ibm else None
 
     def check(self, experiments: Sequence[Experiment]) -> None:
         """Raise ``ValueError`` if an experiment does not fit the backend or this machine's memory."""
         for experiment in experiments:
             if experiment.shots is None and not self.capabilities.exact:
                 raise ValueError(
-                    f"shots=None needs exact probabilities, but {self.capabilities.name} can only be sampled. "
-                    'Give a number of shots, or use backend="aer" or an AerSimulator'
+                    f"shots=None needs exact probabilities, but {self.capabilities.name} can only be "
+                    'sampled. Give a number of shots, or use backend="aer" or an AerSimulator'
                 )
             # The template is looked at first, since transpiling one that is far too wide takes long.
-            if experiment.template.num_qubits <= (self.capabilities.qubits or np.inf):
-                self._check_memory(experiment.name, experiment.template)
+            if experiment.circuit.num_qubits <= (self.capabilities.qubits or np.inf):
+                self._check_memory(experiment.name, experiment.circuit)
         for experiment in experiments:
             circuit = self.compiler.compile(experiment).single
             self._check_memory(experiment.name, circuit)
@@ -70,28 +75,22 @@ class LocalEngine(Engine):
                 self._check_exact(experiment.name, circuit)
             self._warn_of_missed_noise(experiment.name, circuit)
 
-    def execute(
-        self,
-        experiments: Sequence[Experiment],
-        seed: np.random.SeedSequence,
-        progress: Progress | None = None,
-    ) -> list[Outcomes]:
-        """The outcomes of each experiment. On a simulator they depend on ``seed`` alone."""
-        self.check(experiments)
-        rng = np.random.default_rng(seed)
-        sent = [dispatch(experiment, self.compiler.compile(experiment)) for experiment in experiments]
-        meters = [_Meter(one.name, own, progress) for one, own in zip(experiments, sent, strict=True)]
-        own_run = [not (self._emulated or one.key.exact) for one in sent]
-        queued = [(pub, meters[k]) for k, one in enumerate(sent) if own_run[k] for pub in one.pubs]
-        counts = iter(sample(self.backend, [pub for pub, _ in queued], rng, lambda k: queued[k][1].add(1)))
-        outcomes = []
-        for experiment, one, meter, sampled in zip(experiments, sent, meters, own_run, strict=True):
-            if sampled:
-                outcomes.append(one.key.assemble([next(counts) for _ in one.pubs]))
-                continue
-            simulate = partial(self._simulate, experiment, one.key.width, rng, meter)
-            outcomes.append(one.key.gather(list(map(simulate, one.pubs, one.key.slots))))
-        return outcomes
+    def run_job(self, stage: Stage, job: JobEntry, rng: np.random.Generator, meter: Meter) -> JobCounts:
+        pubs, indices = stage.job_pubs(job), [index for index, _, _ in job.slices]
+        through_run = [k for k, pub in enumerate(pubs) if pub.shots is not None and not self._emulated]
+        sampled = sample(
+            self.backend, [pubs[k] for k in through_run], rng, lambda k: meter.add(indices[through_run[k]], 1)
+        )
+        counts = []
+        for number, (pub, index) in enumerate(zip(pubs, indices, strict=True)):
+            entry = stage.pubs[index]
+            slot_map = stage.slot_maps[entry.experiment]
+            if number in through_run:
+                rows = [slot_map.by_copy(row) for row in sampled[through_run.index(number)]]
+            else:
+                rows = self._simulate(pub, entry.postselect, slot_map.width, rng, partial(meter.add, index))
+            counts.append([[(read.tolist(), weights.tolist()) for read, weights in row] for row in rows])
+        return counts
 
     @cached_property
     def _noise(self) -> DeviceNoise | ModelNoise:
@@ -101,26 +100,25 @@ class LocalEngine(Engine):
 
     def _simulate(
         self,
-        experiment: Experiment,
+        pub: Pub,
+        postselect: str | None,
         width: int,
         rng: np.random.Generator,
-        meter: _Meter,
-        pub: Pub,
-        slots: Sequence[Sequence[int]],
+        done: Callable[[float], None],
     ) -> list[list[Tally]]:
         """A tally for each row and copy, without the backend's ``run``."""
         tallies: Iterator[Tally]
         if not self.capabilities.noisy:
             bound = map(pub.circuit.assign_parameters, pub.values)
-            tallies = (exact.probabilities(circuit, experiment.postselect) for circuit in bound)
+            tallies = (exact.probabilities(circuit, postselect) for circuit in bound)
         elif isinstance(self._noise, ModelNoise):
             tallies = noisy_probabilities(pub.circuit, pub.values, self._noise.model, self._noise.confusion)
         else:
-            return emulate(pub, slots, width, self._noise, rng, meter.add)
+            return emulate(pub, width, self._noise, rng, done)
         rows = []
         for tally in tallies:
             rows.append([tally])
-            meter.add(1)
+            done(1)
         return rows
 
     def _warn_of_missed_noise(self, what: str, circuit: QuantumCircuit) -> None:
@@ -169,22 +167,6 @@ class LocalEngine(Engine):
             )
         if not fits:
             raise ValueError(
-                f"the exact probabilities of the {what} circuit ({qubits} qubits) on {self.capabilities.name} "
-                f"would not fit in memory. Give a number of shots. {NARROWER}"
+                f"the exact probabilities of the {what} circuit ({qubits} qubits) on "
+                f"{self.capabilities.name} would not fit in memory. Give a number of shots. {NARROWER}"
             )
-
-
-class _Meter:
-    """Tells ``progress`` of each whole row of an experiment's pubs that is done."""
-
-    def __init__(self, name: str, sent: Dispatch, progress: Progress | None) -> None:
-        self._name, self._progress = name, progress
-        self._total = sum(len(pub.values) for pub in sent.pubs)
-        self._done, self._told = 0.0, -1
-
-    def add(self, rows: float) -> None:
-        self._done += rows
-        whole = int(self._done + 1e-6)
-        if self._progress is not None and whole > self._told:
-            self._told = whole
-            self._progress(self._name, whole, self._total)

@@ -7,18 +7,18 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from qiskit.circuit import Delay, QuantumCircuit
 from qiskit.quantum_info import PTM
 from qiskit.transpiler import Target
 from qiskit_aer.noise import NoiseModel, QuantumError, ReadoutError, RelaxationNoisePass
 from qiskit_aer.noise.device import basic_device_gate_errors
 
+from qattn._util.arrays import Floats
 from qattn.compilation.costs import usage
 from qattn.compilation.fingerprint import Cache
 
 _ERRORS: Cache[QuantumError | None] = Cache(1024)
-_MATRICES: Cache[NDArray[np.float64]] = Cache(1024)
+_MATRICES: Cache[Floats] = Cache(1024)
 
 
 class DeviceNoise:
@@ -34,16 +34,16 @@ class DeviceNoise:
         """The channel that follows an instruction on these physical qubits."""
         return _ERRORS.get(self._facts(name, qubits), lambda: self._error(name, qubits))
 
-    def transfer_matrix(self, name: str, qubits: tuple[int, ...]) -> NDArray[np.float64]:
+    def transfer_matrix(self, name: str, qubits: tuple[int, ...]) -> Floats:
         """:meth:`error` in the Pauli basis."""
 
-        def make() -> NDArray[np.float64]:
+        def make() -> Floats:
             error = self.error(name, qubits)
             return np.eye(4 ** len(qubits)) if error is None else PTM(error.to_quantumchannel()).data.real
 
         return _MATRICES.get(self._facts(name, qubits), make)
 
-    def confusion(self, qubit: int) -> NDArray[np.float64]:
+    def confusion(self, qubit: int) -> Floats:
         """The chance of reading each column when the qubit holds each row."""
         entry = self._target["measure"].get((qubit,))
         flip = getattr(entry, "error", None) or 0.0
@@ -94,7 +94,7 @@ class ModelNoise:
     def __init__(self, model: NoiseModel) -> None:
         self.model = model
 
-    def confusion(self, qubit: int) -> NDArray[np.float64]:
+    def confusion(self, qubit: int) -> Floats:
         """The chance of reading each column when the qubit holds each row."""
         return np.array(self._readout.get((qubit,), self._readout.get(None, np.eye(2))))
 

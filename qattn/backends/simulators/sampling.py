@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 from qiskit.providers import BackendV2
+from qiskit.result import Result
 
 from qattn.compilation.circuit_analysis import is_static, used_qubits
 from qattn.compilation.dispatch import Pub
@@ -26,7 +26,7 @@ def sample(
 ) -> list[list[dict[int, int]]]:
     """The counts of each binding of each pub. ``done`` is told the pub of each binding that finishes."""
     counts: list[list[dict[int, int]]] = [[{} for _ in pub.values] for pub in pubs]
-    queues: dict[tuple[Any, ...], list[tuple[int, int]]] = defaultdict(list)
+    queues: dict[tuple[int | None, bool, str | None], list[tuple[int, int]]] = defaultdict(list)
     for index, pub in enumerate(pubs):
         queues[pub.shots, *_sharing(backend, pub)] += [(index, row) for row in range(len(pub.values))]
     # Aer takes 64-bit seeds, which keep the shots of different runs apart. Others may take only 32 bits.
@@ -50,7 +50,7 @@ def sample(
                     f"{backend.name} failed to run the {circuits[0].name} circuit: {result.status}"
                 )
             seeded = runs_on_aer(backend) or _is_seeded(backend, result)
-            if len(batch) > 1 and runs_on_aer(backend) and _overlapping(result, shots):
+            if len(batch) > 1 and runs_on_aer(backend) and _overlapping(result, shots or 0):
                 # A subclass's ``run`` brought noise that its options do not show.
                 batch, shared = batch[:1], False
             for place, (index, row) in enumerate(batch):
@@ -84,13 +84,13 @@ def _sharing(backend: BackendV2, pub: Pub) -> tuple[bool, str | None]:
     return False, None
 
 
-def _overlapping(result: Any, shots: int) -> bool:
+def _overlapping(result: Result, shots: int) -> bool:
     """Whether Aer says that it went shot by shot, for so long that circuits shared random numbers."""
     sampled = (getattr(one, "metadata", {}).get("measure_sampling", True) for one in result.results)
     return shots > AER_SEED_STRIDE and not all(sampled)
 
 
-def _is_seeded(backend: BackendV2, result: Any) -> bool:
+def _is_seeded(backend: BackendV2, result: Result) -> bool:
     """Whether an unknown backend is a simulator. Hardware has no seed, and takes many circuits in a job."""
     first = result.results[0]
     return hasattr(backend.options, "seed_simulator") or any(

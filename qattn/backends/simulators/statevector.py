@@ -14,8 +14,10 @@ from qiskit.circuit import CircuitInstruction, Operation, QuantumCircuit
 from qiskit_aer import AerSimulator
 from qiskit_aer.library import SaveStatevector, SetStatevector
 
-from qattn.backends.engine import MAX_QUBITS
 from qattn.backends.simulators.lowering import lower
+
+#: The most amplitudes that an exact simulation holds at once, as a number of qubits: 1 GiB.
+MAX_QUBITS = 26
 
 #: Unnormalised states, one in each row.
 States: TypeAlias = NDArray[np.complex128]

@@ -1,20 +1,21 @@
-"""A head's backward pass: the measured derivatives of its circuits, joined through the reload step."""
+"""The backward pass: the measured derivatives of each head's circuits, joined through the reload step."""
 
 from __future__ import annotations
 
-from collections.abc import Collection
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
+from qattn._util.arrays import Flags, Floats, shares
 from qattn.circuits.ansatz import Ansatz
 from qattn.circuits.softmax import shifted_logits
-from qattn.estimation.calibration import shares
-from qattn.planning.gradients.rows import row_gradient_batch
-from qattn.planning.gradients.scores import Side, directions, slope_batch
-from qattn.stages.steps import Batch, Context, Floats, gather
+from qattn.experiments.experiment import Experiment, Measurement
+from qattn.planning.gradients.rows import BindingGrid, row_gradient_experiments, row_gradients, shifted_rows
+from qattn.planning.gradients.scores import ShiftedScores, Side, directions
+from qattn.planning.plan import Spent
+from qattn.planning.settings import Settings
 
 _SIDES = ("query_angles", "key_angles")
 
@@ -30,54 +31,105 @@ class HeadAngles:
     eta: float
 
 
-def backward_batch(
-    head: HeadAngles,
-    x: Floats,
-    mask: NDArray[np.bool_],
-    scores: Floats,
-    slope: Floats,
-    wanted: Collection[str],
-    context: Context,
-) -> Batch[dict[str, Any]]:
-    """The gradient of ``sum(slope * output)`` by each name that is wanted, in one round.
+@dataclass(frozen=True, eq=False)
+class HeadGradient:
+    """The gradient of ``sum(slope * output)`` for one head, by each name that is wanted.
 
-    Args:
-        head: The parameters.
+    Attributes:
+        angles: The parameters.
         x: The tokens, ``(batch, n, d)``.
         mask: ``(batch, n, n)``.
         scores: What the forward pass measured, in the shape of the mask, and 0 where masked.
         slope: The derivative of the loss by the output, in the shape of ``x``.
         wanted: Some of ``"x"``, ``"query_angles"``, ``"key_angles"``, ``"value_angles"``, ``"beta"`` and
             ``"eta"``.
-        context: The plan's context.
     """
-    attention, states = shares(np.exp(shifted_logits(scores, head.beta, mask))), np.sqrt(x)
-    through_logits = bool({"x", "beta", *_SIDES} & set(wanted))
-    rows = row_gradient_batch(
-        x, attention, head.value, head.eta, slope, [*wanted, *["attention"] * through_logits], context
-    )
-    sides = Side(head.query, states), Side(head.key, states)
-    tests = slope_batch(sides, mask, [name in wanted for name in _SIDES], "x" in wanted, context)
 
-    def chain(parts: list[Any]) -> dict[str, Any]:
-        found, slopes = parts
-        if not through_logits:
+    angles: HeadAngles
+    x: Floats
+    mask: Flags
+    scores: Floats
+    slope: Floats
+    wanted: Collection[str]
+
+    def experiments(self, number: int, settings: Settings, rng: np.random.Generator) -> list[Experiment]:
+        """All its circuits, which go in one round."""
+        return row_gradient_experiments(number, self._rows, settings) + self._tests.experiments(
+            number, settings, rng
+        )
+
+    def gradient(self, measurements: Sequence[Measurement]) -> dict[str, Floats]:
+        """The chain rule on what the circuits gave."""
+        attention, beta, states = self._attention, self.angles.beta, np.sqrt(self.x)
+        found = {"value_angles": np.zeros_like(self.angles.value)}
+        if measurements:
+            found |= row_gradients(self._rows, measurements[0].outcomes, attention, self.slope)
+        if "attention" not in found:
             return found
-        by_weight = found.pop("attention")
+        by_weight, slopes = found.pop("attention"), self._tests.slopes(measurements[1:])
         by_logit = attention * (by_weight - (attention * by_weight).sum(axis=2, keepdims=True))
-        found["beta"] = (by_logit * scores).sum()
+        found["beta"] = (by_logit * self.scores).sum()
         # A score is its overlap over the roots of two post-selection rates.
-        by_overlap = head.beta * by_logit / np.sqrt(slopes[0].rates[:, :, None] * slopes[1].rates[:, None])
-        for name, side, own, others in zip(_SIDES, sides, slopes, (-1, -2), strict=True):
-            by_rate = -(head.beta * by_logit * scores).sum(axis=others) / (2 * own.rates)
+        by_overlap = beta * by_logit / np.sqrt(slopes[0].rates[:, :, None] * slopes[1].rates[:, None])
+        for name, side, own, others in zip(_SIDES, self._tests.sides, slopes, (-1, -2), strict=True):
+            by_rate = -(beta * by_logit * self.scores).sum(axis=others) / (2 * own.rates)
             by_token = (own.overlap * by_overlap).sum(axis=others) + own.rate * by_rate
             by_angle, by_turn = np.split(by_token, [side.ansatz.size])
             found[name] = by_angle.sum(axis=(1, 2))
-            if "x" in wanted:
+            if "x" in self.wanted:
                 # A turn moves a state by half its angle, and x is the square of the state. The square
                 # root has no slope at 0, so there the scores pass no gradient on.
                 along = np.einsum("tbi,bitm->bim", by_turn, directions(states))
                 found["x"] += np.divide(along, states, out=np.zeros_like(along), where=states > 0)
         return found
 
-    return gather([rows, tests]).then(chain)
+    @cached_property
+    def _attention(self) -> Floats:
+        return shares(np.exp(shifted_logits(self.scores, self.angles.beta, self.mask)))
+
+    @cached_property
+    def _rows(self) -> dict[str, BindingGrid]:
+        names = {*self.wanted, "attention"} if {"x", "beta", *_SIDES} & set(self.wanted) else self.wanted
+        grids = shifted_rows(self.x, self._attention, self.angles.value, self.angles.eta)
+        return {name: grid for name, grid in grids.items() if name in names}
+
+    @cached_property
+    def _tests(self) -> ShiftedScores:
+        sides = Side(self.angles.query, np.sqrt(self.x)), Side(self.angles.key, np.sqrt(self.x))
+        return ShiftedScores.of(
+            sides, self.mask, [name in self.wanted for name in _SIDES], "x" in self.wanted
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Backward:
+    """The gradients of some heads as a plan's work. It takes one round."""
+
+    heads: Sequence[HeadGradient]
+    gradients: list[dict[str, Floats]] | None = None
+
+    @property
+    def done(self) -> bool:
+        return self.gradients is not None
+
+    def experiments(self, settings: Settings, rng: np.random.Generator) -> list[Experiment]:
+        return [
+            one for number, head in enumerate(self.heads) for one in head.experiments(number, settings, rng)
+        ]
+
+    def measured(
+        self, measurements: Sequence[Measurement], settings: Settings, rng: np.random.Generator
+    ) -> Backward:
+        gradients = [
+            head.gradient([one for one in measurements if one.decoder.head == number])
+            for number, head in enumerate(self.heads)
+        ]
+        return replace(self, gradients=gradients)
+
+    def predicted(
+        self, experiments: Sequence[Experiment], settings: Settings, rng: np.random.Generator
+    ) -> Backward:
+        return replace(self, gradients=[])
+
+    def result(self, settings: Settings, spent: Spent) -> list[dict[str, Floats]]:
+        return self.gradients or []

@@ -12,33 +12,30 @@ entries of 0, and does not magnify noise near them.
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
-from qiskit.circuit import QuantumCircuit
 
-from qattn.circuits.angles import Angles, LoadAngles
+from qattn._util.arrays import Array, Floats
+from qattn.circuits.angles import Angles
 from qattn.circuits.encoding import encoding_angles, sequence_angles
 from qattn.circuits.learnable_values import value_matrix
-from qattn.circuits.residual import gated_residual
-from qattn.circuits.row import joined, read_once
-from qattn.circuits.softmax import softmax_register
-from qattn.circuits.values import value_angles, value_channel
+from qattn.circuits.values import value_angles
 from qattn.estimation.calibration import corrected
-from qattn.experiments.experiment import Outcomes
+from qattn.experiments.decoders import RowDecoder
+from qattn.experiments.experiment import Experiment
+from qattn.experiments.outcomes import Outcomes
+from qattn.experiments.row_templates import LoadedSource, Residual, RowTemplate, ValueChannel
 from qattn.planning.gradients.scores import WHOLE_FREQUENCY, check_bound
-from qattn.stages.steps import Batch, Context, Floats
-from qattn.stages.sweep import Call, sweep
+from qattn.planning.settings import Settings
 
 ((_SHIFT, _WEIGHT),) = WHOLE_FREQUENCY
 _SHIFTS = np.array([_SHIFT, -_SHIFT])
 
 
 @dataclass(frozen=True, eq=False)
-class _Bindings:
+class BindingGrid:
     """A grid of bindings. The other fields broadcast to it, and keep their own last axes."""
 
     grid: tuple[int, ...]
@@ -57,92 +54,74 @@ class _Bindings:
         ]
 
 
-def _row(
-    source: LoadAngles, tokens: LoadAngles, columns: LoadAngles, residual: LoadAngles, eta: Angles
-) -> QuantumCircuit:
-    parts = (
-        softmax_register(source),
-        value_channel(tokens, columns),
-        gated_residual(residual, eta.single()[0]),
-    )
-    return read_once(joined(*parts, name="row"), "feature", "value", "residual", "choice")
-
-
-def _plan(x: Floats, attention: Floats, theta: Floats, eta: float) -> dict[str, _Bindings]:
-    """The bindings behind the derivative by each name."""
-    (batch, n, d), w_v, gate = x.shape, value_matrix(theta), np.array([eta])
-    tokens, basis = x[:, None], np.eye(d)
-    shifted = [value_matrix(theta + shift * node) for shift in _SHIFTS for node in np.eye(d - 1)]
-    columns = np.reshape(shifted, (2, d - 1, 1, 1, d, d))
-    return {
-        "attention": _Bindings((batch, n), np.eye(n), tokens, w_v, x, gate),
-        "x": _Bindings((d,), np.ones(n), basis[:, None].repeat(n, axis=1), w_v, basis, gate),
-        "eta": _Bindings((2, batch, n), attention, tokens, w_v, x, gate + _SHIFTS.reshape(2, 1, 1, 1)),
-        "value_angles": _Bindings((2, d - 1, batch, n), attention, tokens, columns, x, gate),
-    }
-
-
-def row_gradient_batch(
-    x: Floats,
-    attention: Floats,
-    theta: Floats,
-    eta: float,
-    slope: Floats,
-    wanted: Collection[str],
-    context: Context,
-) -> Batch[dict[str, Any]]:
-    """The gradient of ``sum(slope * output)`` for one head, with the scores held fixed.
+def shifted_rows(x: Floats, attention: Floats, theta: Floats, eta: float) -> dict[str, BindingGrid]:
+    """The bindings behind the derivative by each name, with the scores held fixed.
 
     Args:
         x: The tokens, ``(batch, n, d)``.
         attention: The rows that the reload step loads, ``(batch, n, n)``.
         theta: The value angles, ``(d, d - 1)``.
         eta: The gate angle.
-        slope: The derivative of the loss by the output, in the shape of ``x``.
-        wanted: Some of ``"attention"``, ``"x"``, ``"eta"`` and ``"value_angles"``.
-        context: The plan's context.
     """
-    n, d = x.shape[1:]
-    plan = {name: one for name, one in _plan(x, attention, theta, eta).items() if name in wanted}
-    sizes = [int(np.prod(one.grid)) for one in plan.values()]
-    count = sum(sizes)
+    (batch, n, d), w_v, gate = x.shape, value_matrix(theta), np.array([eta])
+    tokens, basis = x[:, None], np.eye(d)
+    shifted = [value_matrix(theta + shift * node) for shift in _SHIFTS for node in np.eye(d - 1)]
+    columns = np.reshape(shifted, (2, d - 1, 1, 1, d, d))
+    return {
+        "attention": BindingGrid((batch, n), np.eye(n), tokens, w_v, x, gate),
+        "x": BindingGrid((d,), np.ones(n), basis[:, None].repeat(n, axis=1), w_v, basis, gate),
+        "eta": BindingGrid((2, batch, n), attention, tokens, w_v, x, gate + _SHIFTS.reshape(2, 1, 1, 1)),
+        "value_angles": BindingGrid((2, d - 1, batch, n), attention, tokens, columns, x, gate),
+    }
+
+
+def row_gradient_experiments(
+    head: int, grids: Mapping[str, BindingGrid], settings: Settings
+) -> list[Experiment]:
+    """All the grids as bindings of one row circuit."""
+    count = sum(int(np.prod(one.grid)) for one in grids.values())
     if not count:
-        return Batch([], lambda _: {"value_angles": np.zeros_like(theta)})
+        return []
+    n, d = next(iter(grids.values())).tokens.shape[-2:]
     check_bound(count * (n + d) * d)
-    source, tokens, columns, residual, gate = map(
-        np.concatenate, zip(*(one.flat() for one in plan.values()), strict=True)
+    source, tokens, columns, residual, eta = map(
+        np.concatenate, zip(*(one.flat() for one in grids.values()), strict=True)
     )
-    loads = encoding_angles(source), sequence_angles(tokens), value_angles(columns), encoding_angles(residual)
-    shots = None if context.options.shots is None else np.full(count, context.options.shots)
+    template = RowTemplate(
+        LoadedSource(encoding_angles(source)),
+        ValueChannel(sequence_angles(tokens), value_angles(columns)),
+        Residual(encoding_angles(residual), Angles(eta)),
+        read_feature=True,
+    )
+    decoder, shots = RowDecoder(head, np.arange(count), np.ones(count)), settings.options.shots
+    each = None if shots is None else np.full(count, shots)
+    return [Experiment("row", template, decoder, count, each, 0, settings.mitigated, shots or 0)]
 
-    def read(outcomes: list[Outcomes]) -> dict[str, Any]:
-        total = outcomes[0].table()[:, None]
-        moved = (
-            corrected(outcomes[0], "choice_bits", "feature_bits", "value_bits")[:, 1, :d, :d]
-            / total[..., None]
+
+def row_gradients(
+    grids: Mapping[str, BindingGrid], outcomes: Outcomes, attention: Floats, slope: Floats
+) -> dict[str, Floats]:
+    """The gradient of ``sum(slope * output)`` by the name of each grid."""
+    d, total = slope.shape[-1], outcomes.table()[:, None]
+    moved = corrected(outcomes, "choice_bits", "feature_bits", "value_bits")[:, 1, :d, :d] / total[..., None]
+    stayed = corrected(outcomes, "choice_bits", "residual_bits")[:, 0, :d] / total
+    ends = np.cumsum([np.prod(one.grid) for one in grids.values()])[:-1]
+    return {
+        name: _gradient(name, a.reshape(*one.grid, d, d), b.reshape(*one.grid, d), attention, slope)
+        for (name, one), a, b in zip(
+            grids.items(), np.split(moved, ends), np.split(stayed, ends), strict=True
         )
-        stayed = corrected(outcomes[0], "choice_bits", "residual_bits")[:, 0, :d] / total
-        ends = np.cumsum(sizes)[:-1]
-        return {
-            name: _gradient(name, a.reshape(*one.grid, d, d), b.reshape(*one.grid, d), attention, slope)
-            for (name, one), a, b in zip(
-                plan.items(), np.split(moved, ends), np.split(stayed, ends), strict=True
-            )
-        }
-
-    return Batch(
-        sweep("row", Call(_row, *loads, Angles(gate)), count, shots, mitigated=context.mitigated), read
-    )
+    }
 
 
-def _gradient(name: str, moved: Floats, stayed: Floats, attention: Floats, slope: Floats) -> NDArray[Any]:
+def _gradient(name: str, moved: Floats, stayed: Floats, attention: Floats, slope: Floats) -> Array:
     """From the chances of each output through the value channel, by feature, and through the residual."""
     if name == "value_angles":
         return _WEIGHT * np.einsum("tbimk,bik->mt", moved[0] - moved[1], slope)
     attended = moved.sum(axis=-2)
     if name == "attention":
-        return slope @ attended.mT
+        return slope @ attended.swapaxes(-1, -2)
     if name == "x":
-        return attention.mT @ slope @ attended.T + slope @ stayed.T
+        return attention.swapaxes(-1, -2) @ slope @ attended.T + slope @ stayed.T
     up, down = attended + stayed
     return _WEIGHT * ((up - down) * slope).sum()

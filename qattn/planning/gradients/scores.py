@@ -19,27 +19,25 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.linalg import block_diag
 
+from qattn._util.arrays import Flags, Floats
 from qattn.circuits.ansatz import Ansatz
-from qattn.circuits.composed import both_encodings, composed_hadamard_test, encoded, projection_circuit
-from qattn.circuits.hadamard import pair_angles
-from qattn.circuits.swap import state_angles
-from qattn.estimation.calibration import calibrated, warn_if_swamped
-from qattn.estimation.means import FLAGGED_TEST, RATE
-from qattn.experiments.experiment import Outcomes
-from qattn.model.problem import MAX_BOUND_WORK
-from qattn.planning.scores.encoding import Form, Weights
-from qattn.planning.scores.experiments import norm_batch, overlap_batch
-from qattn.stages.steps import Batch, Context, Floats, gather
-from qattn.stages.sweep import Call, sweep
+from qattn.circuits.tree import pad
+from qattn.estimation.scores import cells_in_use, measured_means
+from qattn.experiments.decoders import Quantity
+from qattn.experiments.experiment import Experiment, Measurement
+from qattn.model.problem import MAX_BOUND_WORK, ScoreProblem
+from qattn.planning.scores.encoding import composed_encoding
+from qattn.planning.scores.experiments import score_experiments
+from qattn.planning.settings import Settings
 
 #: A derivative is the sum of ``weight * (f(t + shift) - f(t - shift))`` over a rule's ``(shift, weight)``.
 Rule = tuple[tuple[float, float], ...]
 HALF_FREQUENCY: Rule = ((np.pi, 1 / 4),)
 WHOLE_FREQUENCY: Rule = ((np.pi / 2, 1 / 2),)
 BOTH_FREQUENCIES: Rule = ((np.pi / 2, (2 + 2**0.5) / 8), (3 * np.pi / 2, (2**0.5 - 2) / 8))
+
+_QUANTITIES: tuple[Quantity, Quantity] = ("overlap", "query_norm")
 
 
 class Side(NamedTuple):
@@ -95,23 +93,63 @@ def _terms(side: Side, angles: bool, tokens: bool, of_rate: bool) -> list[Term]:
     return terms
 
 
-def slope_batch(
-    sides: tuple[Side, Side], mask: NDArray[np.bool_], angles: Sequence[bool], tokens: bool, context: Context
-) -> Batch[list[Slopes]]:
-    """The slopes of queries and of keys, by the ``angles`` of each where wanted, and by the ``tokens``."""
-    tests, rates = (
-        [_terms(side, wanted, tokens, of_rate) for side, wanted in zip(sides, angles, strict=True)]
-        for of_rate in (False, True)
-    )
-    pairs = [(term.side, sides[1]) for term in tests[0]] + [(sides[0], term.side) for term in tests[1]]
-    singles = [(side,) for side in (*sides, *(term.side for terms in rates for term in terms))]
-    owners = np.repeat([0, 1, 0, 1], [1, 1, *map(len, rates)])
-    used = np.stack([mask.any(axis=2), mask.any(axis=1)])
-    means = _pairwise if context.options.tokens == "pairwise" else _superposed
+@dataclass(frozen=True, eq=False)
+class ShiftedScores:
+    """The forward pass's score problem, with each shifted setting of its angles as further sequences.
 
-    def read(parts: list[Floats]) -> list[Slopes]:
-        overlaps = np.split(parts[0], [len(tests[0])])
-        own, *shifted = np.split(parts[1], [2, 2 + len(rates[0])])
+    Attributes:
+        sides: The queries and the keys.
+        mask: ``(batch, n, n)``.
+        tests: For each side, the terms of the overlaps' derivatives.
+        rates: The same for the post-selection rates.
+    """
+
+    sides: tuple[Side, Side]
+    mask: Flags
+    tests: list[list[Term]]
+    rates: list[list[Term]]
+
+    @classmethod
+    def of(cls, sides: tuple[Side, Side], mask: Flags, angles: Sequence[bool], tokens: bool) -> ShiftedScores:
+        """The shifts for the ``angles`` of each side where wanted, and for the ``tokens``."""
+        tests, rates = (
+            [_terms(side, wanted, tokens, of_rate) for side, wanted in zip(sides, angles, strict=True)]
+            for of_rate in (False, True)
+        )
+        return cls(sides, mask, tests, rates)
+
+    def experiments(self, head: int, settings: Settings, rng: np.random.Generator) -> list[Experiment]:
+        """The Hadamard tests, and the norm circuits of both sides as bindings of one template."""
+        if not any(self.tests):
+            return []
+        queries, keys = self.sides
+        pairs = [(term.side, keys) for term in self.tests[0]] + [
+            (queries, term.side) for term in self.tests[1]
+        ]
+        singles = [*self.sides, *(term.side for terms in self.rates for term in terms)]
+        experiments, shots = [], np.int64(settings.options.shots or 1)
+        for quantity, cases, mask in zip(
+            _QUANTITIES, (pairs, [(one, one) for one in singles]), self._masks(), strict=True
+        ):
+            (w_q, first), (w_k, second) = (_stacked(column) for column in zip(*cases, strict=True))
+            wanted = cells_in_use(mask, quantity)
+            if settings.options.tokens == "pairwise":
+                check_bound(int(wanted.sum()) * (w_q.size + w_q.d) * (wanted.ndim - 1))
+            encoding = composed_encoding(ScoreProblem(first, second, w_q, w_k, mask))
+            experiments += score_experiments(head, encoding, {quantity: wanted * shots}, settings, rng)
+        return experiments
+
+    def slopes(self, measurements: Sequence[Measurement]) -> list[Slopes]:
+        """The derivatives for the queries and for the keys."""
+        used = np.stack([self.mask.any(axis=2), self.mask.any(axis=1)])
+        overlaps, rates = np.zeros((0, *self.mask.shape)), np.ones(used.shape)
+        if any(self.tests):
+            overlaps, rates = (
+                measured_means([one for one in measurements if one.name == name], mask, None)[quantity].mean
+                for name, quantity, mask in zip(("score", "norm"), _QUANTITIES, self._masks(), strict=True)
+            )
+        by_side = np.split(overlaps.reshape(-1, *self.mask.shape), [len(self.tests[0])])
+        own, *shifted = np.split(rates.reshape(-1, *used.shape[1:]), [2, 2 + len(self.rates[0])])
         if (lost := used & (own <= 0)).any():
             side, _, row = np.argwhere(lost)[0]
             raise ValueError(
@@ -119,14 +157,25 @@ def slope_batch(
                 "post-selection rate is lost in the noise; take more shots, or start from other angles"
             )
         return [
-            Slopes(_summed(side, tests[k], overlaps[k]), _summed(side, rates[k], shifted[k]), rate)
-            for k, (side, rate) in enumerate(zip(sides, np.where(used, own, 1), strict=True))
+            Slopes(_summed(side, self.tests[k], by_side[k]), _summed(side, self.rates[k], shifted[k]), rate)
+            for k, (side, rate) in enumerate(zip(self.sides, np.where(used, own, 1), strict=True))
         ]
 
-    everywhere = np.broadcast_to(mask, (len(pairs), *mask.shape))
-    if not pairs:
-        return Batch([], lambda _: read([np.zeros(everywhere.shape), np.ones((2, *used.shape[1:]))]))
-    return gather([means(pairs, everywhere, context), means(singles, used[owners], context)]).then(read)
+    def _masks(self) -> tuple[Flags, Flags]:
+        """The masks of all shifted sequences, for overlaps and for norms. Keys take the place of queries."""
+        by_side = (self.mask, self.mask.swapaxes(1, 2))
+        owners = np.repeat([0, 1, 0, 1], [1, 1, *map(len, self.rates)])
+        return np.tile(self.mask, (sum(map(len, self.tests)), 1, 1)), np.concatenate(
+            [by_side[k] for k in owners]
+        )
+
+
+def _stacked(sides: Sequence[Side]) -> Side:
+    """Sides end to end, with angles for each sequence. Zero angles fill up a shallower ansatz."""
+    deepest = max((side.ansatz for side in sides), key=lambda ansatz: ansatz.size)
+    angles = np.array([pad(side.ansatz.values, deepest.size) for side in sides])
+    states = np.concatenate([side.states for side in sides])
+    return Side(deepest.with_values(angles.repeat(len(sides[0].states), axis=0)), states)
 
 
 def _summed(side: Side, terms: Sequence[Term], means: Floats) -> Floats:
@@ -134,82 +183,6 @@ def _summed(side: Side, terms: Sequence[Term], means: Floats) -> Floats:
     for term, mean in zip(terms, means, strict=True):
         slopes[term.slot] += term.weight * mean
     return slopes
-
-
-def _pairwise(
-    settings: Sequence[tuple[Side, ...]], used: NDArray[np.bool_], context: Context
-) -> Batch[Floats]:
-    """The statistic of each setting on each pair or token that is used, as bindings of one template."""
-    first, count = settings[0], int(used.sum())
-    check_bound(count * sum(side.ansatz.size + side.ansatz.d for side in first))
-    setting, sequence, *rows = np.nonzero(used)
-    columns = list(zip(*settings, strict=True))
-    values = [np.array([side.ansatz.values for side in column])[setting] for column in columns]
-    loaded = [np.array([side.states for side in column]) for column in columns]
-    states = np.stack([one[setting, sequence, row] for one, row in zip(loaded, rows, strict=True)], axis=1)
-    known = None
-    if context.mitigated:
-        probes, known = _probes([side.ansatz for side in first])
-        states = np.concatenate([states, probes])
-        values = [
-            np.concatenate([one, np.tile(side.ansatz.values, (len(probes), 1))])
-            for one, side in zip(values, first, strict=True)
-        ]
-    weights = [side.ansatz.with_values(one) for side, one in zip(first, values, strict=True)]
-    if len(first) == 2:
-        name, observable, call = (
-            "score",
-            FLAGGED_TEST,
-            Call(composed_hadamard_test, pair_angles(states), *weights),
-        )
-    else:
-        name, observable, call = "norm", RATE, Call(projection_circuit, state_angles(states[:, 0]), *weights)
-
-    def read(outcomes: list[Outcomes]) -> Floats:
-        mean, gain, _ = calibrated(outcomes[0], observable.registers, observable.values[:, None], known)
-        warn_if_swamped(gain, name)
-        whole = np.zeros(used.shape)
-        whole[used] = mean[:, 0]
-        return whole
-
-    shots = None if context.options.shots is None else np.full(count, context.options.shots)
-    return Batch(
-        sweep(name, call, count, shots, probes=len(states) - count, mitigated=context.mitigated), read
-    )
-
-
-def _probes(weights: Sequence[Ansatz]) -> tuple[Floats, Floats]:
-    """States that span the statistic's range and owe nothing to the tokens, and its mean on each."""
-    u, known, vt = np.linalg.svd((weights[0].matrix().conj().T @ weights[-1].matrix()).real)
-    chosen = np.linspace(0, len(known) - 1, 3).round().astype(int)
-    if len(weights) == 1:
-        return vt[chosen, None], known[chosen, None]
-    pairs = [np.stack([u.T[chosen], sign * vt[chosen]], axis=1) for sign in (1, -1)]
-    return np.concatenate(pairs), np.concatenate([known[chosen], -known[chosen]])[:, None]
-
-
-def _superposed(
-    settings: Sequence[tuple[Side, ...]], used: NDArray[np.bool_], context: Context
-) -> Batch[Floats]:
-    """The same under index registers. The sequences go end to end, and no pair joins two of them."""
-    batches, (batch, n), shots = [], used.shape[1:3], np.int64(context.options.shots or 1)
-    for setting, wanted in zip(settings, used, strict=True):
-        states = [side.states.reshape(batch * n, -1) for side in setting]
-        ansatze = [side.ansatz for side in setting]
-        # Only the probes of pairwise circuits look at the matrix of the weights.
-        weights = Weights(np.empty((0, 0)), Call(both_encodings if len(setting) == 2 else encoded, *ansatze))
-        if len(setting) == 2:
-            form = Form(states[0], states[1], weights, (weights, weights))
-            batches.append(overlap_batch("score", form, block_diag(*wanted) * shots, context))
-        else:
-            batches.append(norm_batch("norm", states[0], weights, wanted.ravel() * shots, context))
-
-    def by_sequence(mean: Floats) -> Floats:
-        if mean.ndim == 1:
-            return mean.reshape(batch, n)
-        return np.einsum("bibj->bij", mean.reshape(batch, n, batch, n))
-
-    return gather(batches).then(lambda seen: np.array([by_sequence(one.mean) for one in seen]))
 
 
 def check_bound(angles: int) -> None:

@@ -4,104 +4,113 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
-from qiskit.circuit import QuantumCircuit
 
-from qattn.backends.engine import MAX_QUBITS
-from qattn.circuits.amplification import amplitude_amplification, fixed_point_phases, standard_phases
-from qattn.circuits.angles import LoadAngles
+from qattn._util.arrays import Floats, Integers
+from qattn._util.storage import Document
+from qattn.circuits.amplification import fixed_point_phases, standard_phases
 from qattn.circuits.encoding import encoding_angles
-from qattn.circuits.feedforward import (
-    MAX_BETA,
-    MAX_TESTS,
-    feedforward_register,
-    feedforward_table,
-    row_test_angles,
-)
-from qattn.circuits.postselect import postselect_register, stage_angles
-from qattn.circuits.qsvt import qsvt_phases, qsvt_register
-from qattn.circuits.softmax import softmax_angles, softmax_register
-from qattn.circuits.tree import width
-from qattn.model.problem import Problem
+from qattn.circuits.feedforward import MAX_BETA, MAX_TESTS, feedforward_table
+from qattn.circuits.postselect import stage_angles
+from qattn.circuits.qsvt import qsvt_phases
+from qattn.circuits.softmax import softmax_angles
+from qattn.circuits.tree import tree_angles, width
+from qattn.experiments.row_templates import FeedForwardSource, LoadedSource, PostSelectedSource, QSVTSource
+from qattn.experiments.template import Template
+from qattn.model.problem import RowProblem
 from qattn.model.routes import QSVT, FeedForward, PostSelect
-from qattn.planning.scores.encoding import Form
-from qattn.stages.steps import Context, Floats
-from qattn.stages.sweep import Call
+from qattn.planning.scores.encoding import ScoreEncoding
+from qattn.planning.settings import Settings
 
 _WANTED_BIAS, _MOST_BIAS = 1e-3, 5e-3
 
 
 @dataclass(frozen=True, eq=False)
-class Selector:
-    """The circuits that prepare the source register of every row.
+class Sources:
+    """The circuits that prepare the source register of every row. Rows are counted through all sequences.
 
     Attributes:
-        groups: Rows that share a template, each with the call that builds it.
-        share: The share of each row's shots that is expected to be kept, for planning.
-        qubits: The circuit's width, plus the bits that it branches on.
-        weights: The attention rows, where they are loaded as they are.
+        groups: Rows that share a template, each with that template.
+        kept_share: The share of each row's shots that is expected to be kept, for planning.
         tests: The uses of the Hadamard test in one shot.
-        bias: The bound on the relative bias of the attention weights.
-        settings: What was worked out, for the result's route.
+        bias_bound: The bound on the relative bias of the attention weights.
+        route: The settings that were worked out, for the result.
     """
 
-    groups: list[tuple[NDArray[np.int64], Call]]
-    share: Floats
-    qubits: int
-    weights: Floats | None = None
+    groups: list[tuple[Integers, Template]]
+    kept_share: Floats
     tests: int = 0
-    bias: float = 0.0
-    settings: dict[str, Any] = field(default_factory=dict)
+    bias_bound: float = 0.0
+    route: Document = field(default_factory=dict)
 
 
-def check_route(problem: Problem, context: Context) -> None:
-    """Refuse post-selection settings that cannot work, before any score is paid for."""
-    route = context.options.softmax
+def check_route(problem: RowProblem, settings: Settings) -> None:
+    """Refuse a route that cannot work, before any score is paid for."""
+    route = settings.options.softmax
     if isinstance(route, PostSelect):
         stages = len(_stage_fractions(route, problem.beta))
         if route.amplify:
-            _check_width(width(problem.mask.shape[1]) + stages, context, "amplified stages")
+            _check_memory(width(problem.mask.shape[-1]) + stages, settings, "amplified stages")
+    if settings.options.values == "feedforward":
+        # Each reading of the feature register is a branch with a state of its own.
+        _check_memory(3 * width(problem.d) + 3, settings, "branches of values", 'values="channel"')
 
 
-def reloading_selector(problem: Problem, logits: Floats, context: Context) -> Selector:
-    """The selector that turns logits, shifted as by ``Problem.logits``, into attention rows."""
-    (n, m), route = logits.shape, context.options.softmax
-    logits = logits.clip(-1e300)
+def reloaded_sources(problem: RowProblem, scores: Floats, settings: Settings) -> Sources:
+    """The sources that turn measured scores into attention rows."""
+    mask, route = problem.mask.reshape(-1, problem.mask.shape[-1]), settings.options.softmax
+    logits, rows = problem.logits(scores).reshape(mask.shape).clip(-1e300), np.arange(len(mask))
     if not isinstance(route, PostSelect):
-        call = Call(softmax_register, softmax_angles(logits, 1.0, problem.mask))
-        return Selector([(np.arange(n), call)], np.ones(n), width(m), weights=np.exp(logits))
-    fractions = _stage_fractions(route, problem.beta)
-    start, stages = (
-        encoding_angles(problem.mask, simplify=True),
-        stage_angles(logits, fractions, problem.mask),
-    )
-    allowed = problem.mask.sum(axis=1)
+        return Sources([(rows, LoadedSource(softmax_angles(logits, 1.0, mask)))], np.ones(len(rows)))
+    stages = stage_angles(logits, _stage_fractions(route, problem.beta), mask)
+    start, allowed = encoding_angles(mask, simplify=True), mask.sum(axis=1)
     share = (np.exp(logits).sum(axis=1) / allowed).clip(max=1)
-    settings: dict[str, Any] = {"stages": len(stages)}
     if route.amplify is None or not stages:
-        call = Call(postselect_register, start, list(stages))
-        return Selector([(np.arange(n), call)], share, width(m) + 1, settings=settings)
+        return Sources([(rows, PostSelectedSource(start, stages))], share, route={"stages": len(stages)})
     if route.amplify == "fixed-point":
         # A row's best source is always kept, so the template need not depend on the scores.
-        phases, share = [fixed_point_phases(1 / allowed.max())] * n, np.full(n, 0.95)
+        phases, share = [fixed_point_phases(1 / allowed.max())] * len(rows), np.full(len(rows), 0.95)
     else:
         phases = [standard_phases(one) for one in share]
         share = np.sin((2 * np.array([len(one) for one in phases]) + 1) * np.arcsin(np.sqrt(share))) ** 2
-    counts, groups = np.array([len(one) for one in phases]), []
-    for count in np.unique(counts):
-        rows = np.flatnonzero(counts == count)
-        groups.append(
-            (rows, Call(_amplified, start[rows], [one[rows] for one in stages], tuple(phases[rows[0]])))
+    iterations = np.array([len(one) for one in phases])
+    groups: list[tuple[Integers, Template]] = []
+    for count in np.unique(iterations):
+        alike = rows[iterations == count]
+        groups.append((alike, PostSelectedSource(start, stages, tuple(phases[alike[0]])).bound(alike)))
+    settled = {"stages": len(stages), "amplify": route.amplify, "iterations": int(iterations.max())}
+    return Sources(groups, share, route=settled)
+
+
+def coherent_sources(problem: RowProblem, encoding: ScoreEncoding, settings: Settings) -> Sources:
+    """The sources that run the Hadamard tests inside the row circuit: feed-forward or QSVT."""
+    route, beta, m = settings.options.softmax, problem.beta, problem.mask.shape[-1]
+    if beta is None:
+        raise ValueError(
+            f'softmax="{settings.options.names()["softmax"]}" has one temperature for all pairs and no '
+            'additive mask; softmax="compiled" and "postselect" take both'
         )
-    settings |= {"amplify": route.amplify, "iterations": int(counts.max())}
-    return Selector(groups, share, width(m) + len(stages), settings=settings)
-
-
-def _amplified(start: LoadAngles, stages: list[LoadAngles], phases: Any) -> QuantumCircuit:
-    return amplitude_amplification(postselect_register(start, stages, coherent=True), "flag", phases)
+    start = encoding_angles(problem.mask.reshape(-1, m), simplify=True)
+    pairs = np.stack(np.broadcast_arrays(encoding.queries[:, :, None], encoding.keys[:, None]), axis=-2)
+    tests = tree_angles(pairs.reshape(-1, 2 * m, pairs.shape[-1]), width(m) + 1, simplify=True)
+    template: Template
+    if isinstance(route, QSVT):
+        try:
+            phases, bias = qsvt_phases(beta, route.tolerance)
+        except ValueError as error:
+            raise ValueError(f"{error}. At this beta {_shots_for_zero(beta)}") from None
+        template, uses = QSVTSource(start, tests, phases), len(phases) - 1
+        top, settled = 0.99, {"degree": uses, "tolerance": route.tolerance}
+    else:
+        assert isinstance(route, FeedForward)
+        table, bias = _table(beta, route.tests)
+        template, uses = FeedForwardSource(start, tests, table), len(table) - 1
+        top, settled = table[0 if beta < 0 else -1], {"tests": uses}
+        _check_memory(width(m) + tests.targets + uses + 3, settings, "feed-forward branches")
+    scores = encoding.queries @ encoding.keys.swapaxes(-1, -2)
+    share = top * np.mean(np.exp(beta * scores - abs(beta)), axis=-1, where=problem.mask).ravel()
+    return Sources([(np.arange(len(share)), template)], share, uses, float(bias), settled)
 
 
 def _stage_fractions(route: PostSelect, beta: float | None) -> list[float]:
@@ -126,35 +135,6 @@ def _stage_fractions(route: PostSelect, beta: float | None) -> list[float]:
     return [weight / sum(weights) for weight in weights]
 
 
-def coherent_selector(problem: Problem, form: Form, context: Context) -> Selector:
-    """The selector that runs the Hadamard tests inside the row circuit: feed-forward or QSVT."""
-    route, beta, (n, m) = context.options.softmax, problem.beta, problem.mask.shape
-    if beta is None:
-        raise ValueError(
-            f'softmax="{context.options.names()["softmax"]}" has one temperature for all pairs and no '
-            'additive mask; softmax="compiled" and "postselect" take both'
-        )
-    start = encoding_angles(problem.mask, simplify=True)
-    tests = row_test_angles(np.asarray(form.queries), np.asarray(form.keys), simplify=True)
-    qubits = width(m) + tests.targets + 2
-    if isinstance(route, QSVT):
-        try:
-            phases, bias = qsvt_phases(beta, route.tolerance)
-        except ValueError as error:
-            raise ValueError(f"{error}. At this beta {_shots_for_zero(beta)}") from None
-        call, uses = Call(qsvt_register, start, tests, phases), len(phases) - 1
-        top, settings = 0.99, {"degree": uses, "tolerance": route.tolerance}
-    else:
-        assert isinstance(route, FeedForward)
-        table, bias = _table(beta, route.tests)
-        call, uses = Call(feedforward_register, start, tests, table), len(table) - 1
-        top, settings, qubits = table[0 if beta < 0 else -1], {"tests": uses}, qubits + uses
-        _check_width(qubits + 1, context, "feed-forward branches")
-    scores = np.asarray(form.queries) @ np.asarray(form.keys).T
-    share = top * np.mean(np.exp(beta * scores - abs(beta)), axis=1, where=problem.mask)
-    return Selector([(np.arange(n), call)], share, qubits, tests=uses, bias=bias, settings=settings)
-
-
 def _table(beta: float, tests: int | None) -> tuple[Floats, float]:
     if abs(beta) <= MAX_BETA:
         for count in range(1, MAX_TESTS + 1) if tests is None else [tests]:
@@ -174,9 +154,10 @@ def _shots_for_zero(beta: float) -> str:
     return f"a score of 0 would need about {shots} shots to keep 100"
 
 
-def _check_width(qubits: int, context: Context, what: str) -> None:
-    if context.capabilities.ideal and qubits > MAX_QUBITS:
+def _check_memory(qubits: int, settings: Settings, what: str, cure: str = 'softmax="compiled"') -> None:
+    limit = settings.capabilities.memory_qubits
+    if limit is not None and qubits > limit:
         raise ValueError(
-            f"simulating these {what} needs the memory of {qubits} qubits, and the limit is {MAX_QUBITS}; "
-            'softmax="compiled" fits'
+            f"simulating these {what} needs the memory of {qubits} qubits, and the limit is {limit}; "
+            f"{cure} fits"
         )

@@ -3,103 +3,101 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from qattn._util.arrays import Array, Floats
 from qattn.circuits.ansatz import Ansatz
-from qattn.circuits.block_score import comparison, overlap_matrix
-from qattn.circuits.composed import both_encodings, encoded
+from qattn.circuits.block_score import overlap_matrix
 from qattn.circuits.hadamard import real_form
-from qattn.circuits.norm import attenuation
 from qattn.circuits.tree import pad, width
+from qattn.experiments.decoders import Quantity
+from qattn.experiments.score_templates import BlockWeights, ComposedWeights, Weights
 from qattn.model.formula import weight_matrices
 from qattn.model.inputs import project, unit_scale
-from qattn.model.problem import Problem, States
-from qattn.stages.steps import Context
-from qattn.stages.sweep import Call
+from qattn.model.problem import ScoreProblem, are_circuits
+from qattn.planning.settings import Settings
+
+#: Of the pair (queries, keys), the sides that each quantity involves.
+SIDES: dict[Quantity, tuple[int, ...]] = {"overlap": (0, 1), "query_norm": (0,), "key_norm": (1,)}
 
 
-@dataclass(frozen=True, eq=False)
-class Weights:
-    """The part of a circuit that holds a contraction ``matrix``, between states ``u`` and ``v``.
+class Encoded(NamedTuple):
+    """The weights in the circuits of one quantity, which is ``scale * Re <u|matrix|v>``."""
 
-    Attributes:
-        matrix: The circuit's statistic has the mean ``Re <u|matrix|v>``.
-        call: Builds that part, or is None where there are no weights.
-        whole: The layer's own weights, where a builder makes the whole circuit cheaper than its parts.
-    """
-
-    matrix: NDArray[Any]
-    call: Call | None
-    whole: tuple[NDArray[Any], ...] = ()
-
-
-@dataclass(frozen=True, eq=False)
-class Form:
-    """The circuits that give scores as ``scale * overlap / sqrt(query norm * key norm)``.
-
-    Attributes:
-        queries: The states that the test loads on its first branch.
-        keys: Those on its second.
-        overlap: The weights in the Hadamard test.
-        norms: The weights in the norm circuits of queries and keys, or nothing for unit vectors.
-        scale: Undoes the scaling that made contractions of the weights.
-    """
-
-    queries: States
-    keys: States
-    overlap: Weights
-    norms: tuple[Weights, ...] = ()
+    weights: Weights | None
+    matrix: Array
     scale: float = 1.0
 
-    def host_values(self) -> list[NDArray[np.float64]] | None:
-        """The means of the overlap and the norms by linear algebra, for planning and never for results."""
-        if isinstance(self.queries, tuple) or isinstance(self.keys, tuple):
-            return None
-        norms = [
-            ((states @ weights.matrix.real) * states).sum(axis=1)
-            for states, weights in zip((self.queries, self.keys), self.norms, strict=False)
-        ]
-        return [self.queries @ self.overlap.matrix.real @ self.keys.T, *norms]
+
+@dataclass(frozen=True, eq=False)
+class ScoreEncoding:
+    """The states that the score circuits load, and the weights of each quantity that is measured."""
+
+    queries: Array
+    keys: Array
+    quantities: dict[Quantity, Encoded]
+
+    def states(self, quantity: Quantity) -> list[Array]:
+        """The queries, the keys, or both."""
+        return [(self.queries, self.keys)[side] for side in SIDES[quantity]]
+
+    def expected(self, quantity: Quantity) -> tuple[Floats | float, Floats | float]:
+        """A quantity and the variance of one shot, by linear algebra: for forecasts, never for results."""
+        weights, matrix, scale = self.quantities[quantity]
+        first, *others = self.states(quantity)
+        if are_circuits(first):
+            return (0.0, scale**2) if others else (scale / 4, 3 / 16 * scale**2)
+        if not others:
+            rate = ((first @ matrix.real) * first).sum(axis=-1)
+            return scale * rate, scale**2 * (rate * (1 - rate)).clip(0)
+        mean, kept = first @ matrix.real @ others[0].swapaxes(-1, -2), np.ones(1)
+        if weights is not None:
+            u, s, vt = np.linalg.svd(matrix.real)
+            kept = (((first @ u) ** 2 @ s)[..., None] + ((others[0] @ vt.T) ** 2 @ s)[..., None, :]) / 2
+        return scale * mean, scale**2 * (kept - mean**2).clip(0)
 
 
-def form_of(problem: Problem, context: Context) -> Form:
-    """The form that the options and the kind of weights call for."""
+def score_encoding(problem: ScoreProblem, settings: Settings) -> ScoreEncoding:
+    """The encoding that the options and the kind of weights call for."""
     w_q, w_k = weight_matrices(problem.w_q, problem.w_k)
-    queries, keys = problem.queries, problem.keys
-    if not isinstance(queries, tuple) and not isinstance(keys, tuple):
-        # The block form needs this only for its check that no token is sent to zero.
-        units = np.concatenate([project(w_q, queries, "w_q"), project(w_k, keys, "w_k")])
-        if context.options.projection == "compiled":
-            q, k = np.split(real_form(units), [len(queries)])
-            return Form(q, k, Weights(np.eye(q.shape[1]), None))
+    quantum_input = are_circuits(problem.queries)
+    if not quantum_input:
+        # The block form needs these only for their check that no token is sent to zero.
+        units = [project(w_q, problem.queries, "w_q"), project(w_k, problem.keys, "w_k")]
+        if settings.options.projection == "compiled":
+            queries, keys = np.split(real_form(np.concatenate(units, axis=1)), [units[0].shape[1]], axis=1)
+            return ScoreEncoding(queries, keys, {"overlap": Encoded(None, np.eye(keys.shape[-1]))})
     if isinstance(problem.w_q, Ansatz) or isinstance(problem.w_k, Ansatz):
-        return _composed(problem, w_q, w_k)
-    w_q, w_k, real = unit_scale(w_q), unit_scale(w_k), not problem.quantum_input
-    synthesize, parts, scales = not context.capabilities.ideal, [], []
-    for builder, whole in [(comparison, (w_q, w_k)), (attenuation, (w_q,)), (attenuation, (w_k,))]:
-        matrix, scale = overlap_matrix(whole[0], whole[-1], real=real)
-        call = Call(partial(builder, synthesize=synthesize), matrix)
-        parts.append(Weights(matrix, call, whole if synthesize else ()))
-        scales.append(scale)
-    return Form(queries, keys, parts[0], tuple(parts[1:]), scales[0] / np.sqrt(scales[1] * scales[2]))
+        return composed_encoding(problem)
+    quantities, synthesize = {}, not settings.capabilities.any_unitary
+    for quantity, sides in SIDES.items():
+        factors = tuple(unit_scale((w_q, w_k)[side]) for side in sides)
+        matrix, scale = overlap_matrix(factors[0], factors[-1], real=not quantum_input)
+        quantities[quantity] = Encoded(BlockWeights(factors, matrix, synthesize), matrix, scale)
+    return ScoreEncoding(problem.queries, problem.keys, quantities)
 
 
-def _composed(problem: Problem, *matrices: NDArray[Any]) -> Form:
-    """The paper's literal form, in which an ansatz is a circuit and not a matrix."""
-    size, blocks, arguments = 2 ** width(problem.d), [], []
-    for given, matrix in zip((problem.w_q, problem.w_k), matrices, strict=True):
-        if not isinstance(given, Ansatz):
-            matrix = unit_scale(matrix)
-            matrix = matrix / (np.linalg.norm(matrix, 2) or 1)
-        blocks.append(matrix)
-        arguments.append(given if isinstance(given, Ansatz) else pad(matrix, size, size))
-    return Form(
-        problem.queries,
-        problem.keys,
-        Weights(blocks[0].conj().T @ blocks[1], Call(both_encodings, *arguments)),
-        tuple(Weights(w.conj().T @ w, Call(encoded, one)) for w, one in zip(blocks, arguments, strict=True)),
-    )
+def composed_encoding(problem: ScoreProblem) -> ScoreEncoding:
+    """The paper's literal form, in which an ansatz is a circuit and not a matrix.
+
+    Where an ansatz has angles for each sequence, the matrices are those of the first.
+    """
+    given, size = (problem.w_q, problem.w_k), 2 ** width(problem.d)
+    first = [w[0] if isinstance(w, Ansatz) and w.values.ndim > 1 else w for w in given]
+    blocks, factors = [], []
+    for w, block in zip(given, weight_matrices(*first), strict=True):
+        if not isinstance(w, Ansatz):
+            block = unit_scale(block)
+            block = block / (np.linalg.norm(block, 2) or 1)
+        blocks.append(block)
+        factors.append(w if isinstance(w, Ansatz) else pad(block, size, size))
+    quantities = {
+        quantity: Encoded(
+            ComposedWeights(tuple(factors[side] for side in sides)),
+            blocks[sides[0]].conj().T @ blocks[sides[-1]],
+        )
+        for quantity, sides in SIDES.items()
+    }
+    return ScoreEncoding(problem.queries, problem.keys, quantities)

@@ -2,216 +2,185 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
-from qiskit.circuit import QuantumCircuit, QuantumRegister
 
-from qattn.circuits.amplification import amplitude_amplification
-from qattn.circuits.block_score import block_hadamard_test
-from qattn.circuits.encoding import amplitude_encoding, encoding_angles
-from qattn.circuits.hadamard import append_weights, interference, measured
-from qattn.circuits.loading import Load, append_load, control_count, target_count
-from qattn.circuits.norm import norm_circuit
-from qattn.circuits.superposed import branch_angles, superpose, superposed_interference
-from qattn.circuits.tree import pad, tree_angles, width
-from qattn.estimation.calibration import bootstrap, corrected, shares
-from qattn.estimation.means import FLAGGED_TEST, RATE, TEST, Measured, Observable, read_bindings
-from qattn.experiments.experiment import Outcomes
-from qattn.model.problem import States
-from qattn.planning.scores.encoding import Form, Weights
-from qattn.planning.scores.tiles import Tiling, tile_qubits
-from qattn.stages.steps import Batch, Context, Counts, Floats
-from qattn.stages.sweep import Call, Each, sweep
+from qattn._util.arrays import Array, Flags, Floats, Integers
+from qattn.circuits.encoding import encoding_angles
+from qattn.circuits.loading import Load
+from qattn.circuits.superposed import branch_angles
+from qattn.circuits.tree import tree_angles
+from qattn.estimation.amplitude import schedule, share_out
+from qattn.estimation.scores import cells_in_use
+from qattn.experiments.decoders import FLAGGED_TEST, RATE, TEST, MeanDecoder, Quantity
+from qattn.experiments.experiment import Experiment, typical_shots
+from qattn.experiments.score_templates import (
+    INDICES,
+    PairTest,
+    SuperposedNorm,
+    SuperposedTest,
+    TokenNorm,
+    Weights,
+)
+from qattn.experiments.template import Template
+from qattn.model.problem import are_circuits
+from qattn.planning.scores.encoding import ScoreEncoding
+from qattn.planning.scores.tiles import Tiles, index_bits, members, tiles_of
+from qattn.planning.settings import Settings
 
-_INDICES = ("query", "key")
 _BLOCK_PROBES, _CANDIDATES = 8, 64
 
 
-@dataclass(frozen=True, eq=False)
-class _Family:
-    """Circuits that differ in the state that they take from each axis: two axes for pairs, one for norms.
-
-    Attributes:
-        axes: The states along each axis.
-        observable: What their outcomes estimate.
-        single: The circuit for one load, which holds a state from each axis.
-        indexed: The unmeasured circuit for one indexed load of each axis.
-        probes: States for calibration, ``(probes, axes, size)``, and the observable's mean on them.
-    """
-
-    axes: tuple[States, ...]
-    observable: Observable
-    single: Callable[[Any], Call]
-    indexed: Callable[..., Call]
-    probes: Callable[[], tuple[Floats, Floats]]
+def even_shots(encoding: ScoreEncoding, mask: Flags, shots: int | None) -> dict[Quantity, Integers]:
+    """The same shots for each allowed pair, and for the norm of each token that is in one."""
+    return {quantity: cells_in_use(mask, quantity) * np.int64(shots or 1) for quantity in encoding.quantities}
 
 
-def overlap_batch(name: str, form: Form, shots: Counts, context: Context, power: int = 0) -> Batch[Measured]:
-    """Hadamard tests of the pairs that have shots, after ``power`` Grover iterations."""
+def score_experiments(
+    head: int,
+    encoding: ScoreEncoding,
+    shots: Mapping[Quantity, Integers],
+    settings: Settings,
+    rng: np.random.Generator,
+    name: str | None = None,
+) -> list[Experiment]:
+    """The experiments that give each pair and token its shots. Those with none are left out."""
+    experiments = []
+    for quantity, wanted in shots.items():
+        own_name = name or ("score" if quantity == "overlap" else "norm")
+        states = encoding.states(quantity)
+        bits = [0] * len(states)
+        if settings.options.tokens == "superposed":
+            bits = index_bits(states, settings.capabilities.tile_qubits)
+        for iterations, part in _by_iterations(wanted, settings).items():
+            tiles = tiles_of(part > 0, bits)
+            count = len(tiles.cells)
+            # Tokens that are circuits are built into the gates, so each binding needs an experiment.
+            step = 1 if are_circuits(states[0]) else max(count, 1)
+            for start in range(0, count, step):
+                some = tiles.some(slice(start, start + step))
+                decoder = mean_decoder(head, encoding, quantity, some, iterations)
+                experiments.append(_experiment(own_name, decoder, encoding, some, part, settings, rng))
+    return experiments
 
-    def single(pair: Any) -> Call:
-        if form.overlap.whole:
-            return Call(block_hadamard_test, pair, *form.overlap.whole)
-        return Call(measured, Call(_amplified, Call(interference, pair, form.overlap.call), power))
 
-    def indexed(queries: Any, keys: Any) -> Call:
-        return Call(_amplified, Call(superposed_interference, queries, keys, form.overlap.call), power)
+def mean_decoder(
+    head: int, encoding: ScoreEncoding, quantity: Quantity, tiles: Tiles, iterations: int | None
+) -> MeanDecoder:
+    """The decoder for these tiles, without probes."""
+    weights, _, scale = encoding.quantities[quantity]
+    observable = RATE if quantity != "overlap" else TEST if weights is None else FLAGGED_TEST
+    cells = tiles.cells.reshape(len(tiles.cells), -1)
+    indices = tuple(f"{name}_bits" for name in INDICES[: len(tiles.places)] if cells.shape[1] > 1)
+    return MeanDecoder(head, quantity, observable, cells, indices, scale, iterations)
 
-    observable = FLAGGED_TEST if form.norms else TEST
-    family = _Family(
-        (form.queries, form.keys),
-        observable,
-        single,
-        indexed,
-        partial(_overlap_probes, form, context.probe_rng()),
+
+def _by_iterations(shots: Integers, settings: Settings) -> dict[int | None, Integers]:
+    """The shots for each number of Grover iterations. All of them go in one round."""
+    if settings.options.estimator is None:
+        return {None: shots}
+    counts = schedule(settings.options.estimator.depth)
+    if settings.options.exact:
+        return dict.fromkeys(counts, shots)
+    if shots[shots > 0].min(initial=len(counts)) < len(counts):
+        raise ValueError(
+            f"amplitude estimation runs {len(counts)} circuits for a pair, so it needs as many shots"
+        )
+    return dict(zip(counts, share_out(shots, len(counts)), strict=True))
+
+
+def _experiment(
+    name: str,
+    decoder: MeanDecoder,
+    encoding: ScoreEncoding,
+    tiles: Tiles,
+    shots: Integers,
+    settings: Settings,
+    rng: np.random.Generator,
+) -> Experiment:
+    states, weights = encoding.states(decoder.quantity), encoding.quantities[decoder.quantity].weights
+    by_member = np.where(tiles.cells >= 0, shots.ravel()[tiles.cells], 0)
+    totals = by_member.reshape(len(by_member), -1).sum(axis=1)
+    probes, iterations = None, decoder.iterations or 0
+    if decoder.index_registers:
+        # A device must prepare an uneven split of the shots, and so skip masked pairs.
+        uneven = by_member if np.ptp(by_member) and not settings.capabilities.any_shots else None
+        template = _superposed(states, weights, tiles, uneven, iterations)
+    else:
+        if settings.mitigated and not are_circuits(states[0]):
+            probes, known = _probes(encoding, decoder.quantity, rng)
+            decoder = replace(decoder, known=known)
+        template = _pairwise(states, weights, tiles, probes, iterations)
+    return Experiment(
+        name,
+        template,
+        decoder,
+        len(totals),
+        None if settings.options.exact else totals,
+        probes=0 if probes is None else len(probes),
+        calibrate_readout=settings.mitigated,
+        calibration_shots=typical_shots(totals),
+        index_shots=by_member if decoder.index_registers else None,
     )
-    return _batch(name, family, shots, context)
 
 
-def norm_batch(
-    name: str, states: States, weights: Weights, shots: Counts, context: Context
-) -> Batch[Measured]:
-    """The post-selection rates of the states that have shots."""
+def _pairwise(
+    states: list[Array], weights: Weights | None, tiles: Tiles, probes: Floats | None, iterations: int
+) -> Template:
+    loaded = np.stack(
+        [axis[tiles.sequence, at] for axis, at in zip(states, tiles.places, strict=True)], axis=1
+    )
+    sequence = tiles.sequence
+    if probes is not None:
+        loaded, sequence = np.concatenate([loaded, probes]), np.pad(sequence, (0, len(probes)))
+    load = tuple(loaded[0]) if are_circuits(loaded) else tree_angles(loaded, len(states) - 1, simplify=True)
+    weights = weights and replace(weights, picks={"factors": sequence})
+    return TokenNorm(load, weights) if weights and len(states) == 1 else PairTest(load, weights, iterations)
 
-    def probes() -> tuple[Floats, Floats]:
-        rates, vectors = np.linalg.eigh(weights.matrix.real)
+
+def _superposed(
+    states: list[Array], weights: Weights | None, tiles: Tiles, uneven: Integers | None, iterations: int
+) -> Template:
+    loads: list[Load] = []
+    picks = []
+    for branch, (axis, place) in enumerate(zip(states, tiles.places, strict=True)):
+        bits = tiles.cells.shape[1 + branch].bit_length() - 1
+        tiled = members(axis, bits)
+        picks.append(tiles.sequence * tiled.shape[1] + place)
+        tiled = tiled.reshape(-1, *tiled.shape[2:])
+        if are_circuits(axis):
+            loads.append(tuple(tiled[picks[-1][0]]))
+        else:
+            loads.append(branch_angles(tiled, branch) if len(states) == 2 else tree_angles(tiled, bits))
+    shares = None if uneven is None else encoding_angles(uneven.reshape(len(uneven), -1), simplify=True)
+    weights = weights and replace(weights, picks={"factors": tiles.sequence})
+    if weights and len(states) == 1:
+        return SuperposedNorm(loads[0], weights, shares, picks={"tokens": picks[0]})
+    queries, keys = loads
+    return SuperposedTest(
+        queries, keys, weights, shares, iterations, picks={"queries": picks[0], "keys": picks[1]}
+    )
+
+
+def _probes(encoding: ScoreEncoding, quantity: Quantity, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """States ``(probes, 1 or 2, d)`` on which the observable's mean is known without any score."""
+    weights, matrix, _ = encoding.quantities[quantity]
+    if quantity != "overlap":
+        rates, vectors = np.linalg.eigh(matrix.real)
         chosen = np.linspace(0, len(rates) - 1, 3).round().astype(int)
         return vectors.T[chosen, None], rates[chosen]
-
-    def single(load: Any) -> Call:
-        if weights.whole:
-            return Call(norm_circuit, load, *weights.whole)
-        return Call(measured, Call(_weighted, Call(amplitude_encoding, load), weights.call))
-
-    def indexed(load: Any) -> Call:
-        return Call(_weighted, Call(_indexed_load, load), weights.call)
-
-    return _batch(name, _Family((states,), RATE, single, indexed, probes), shots, context)
-
-
-def _overlap_probes(form: Form, rng: np.random.Generator) -> tuple[Floats, Floats]:
-    """Pairs whose overlap is known without working out any score."""
-    if not form.norms:
-        twins = np.array([form.queries[0], form.keys[-1]] * 2)
+    if weights is None:
+        twins = np.array([encoding.queries[0, 0], encoding.keys[0, -1]] * 2)
         known = np.array([1.0, 1.0, -1.0, -1.0])
         return np.stack([twins, twins * known[:, None]], axis=1), known
     # Noise in the weights' gates distorts the matrix, so the offset depends on where the states lie. The
     # probes are random states of the tokens' kind, spread over the range of overlaps.
-    pairs = rng.normal(size=(_CANDIDATES, 2, len(form.overlap.matrix)))
-    if np.min(form.queries) >= 0 and np.min(form.keys) >= 0:
+    pairs = rng.normal(size=(_CANDIDATES, 2, len(matrix)))
+    if encoding.queries.min() >= 0 and encoding.keys.min() >= 0:
         pairs = np.sqrt(rng.exponential(size=pairs.shape))
     pairs /= np.linalg.norm(pairs, axis=-1, keepdims=True)
-    known = ((pairs[:, 0] @ form.overlap.matrix.real) * pairs[:, 1]).sum(axis=1)
+    known = ((pairs[:, 0] @ matrix.real) * pairs[:, 1]).sum(axis=1)
     chosen = np.argsort(known)[np.linspace(0, _CANDIDATES - 1, _BLOCK_PROBES).astype(int)]
     return pairs[chosen], known[chosen]
-
-
-def _amplified(test: QuantumCircuit, power: int) -> QuantumCircuit:
-    if not power:
-        return test
-    controls = [register.name for register in test.qregs if register.name in _INDICES]
-    return amplitude_amplification(test, "test", [(np.pi, np.pi)] * power, controls=controls)
-
-
-def _indexed_load(load: Load) -> QuantumCircuit:
-    data, index = (
-        QuantumRegister(target_count(load), "data"),
-        QuantumRegister(control_count(load), _INDICES[0]),
-    )
-    circuit = QuantumCircuit(data, index)
-    append_load(circuit, load, data, index)
-    return circuit
-
-
-def _weighted(circuit: QuantumCircuit, weights: QuantumCircuit) -> QuantumCircuit:
-    append_weights(circuit, weights, circuit.qregs[0])
-    circuit.name = "norm"
-    return circuit
-
-
-def _batch(name: str, family: _Family, shots: Counts, context: Context) -> Batch[Measured]:
-    if not shots.any():
-        return Batch([], lambda _: Measured(*np.zeros((3, *shots.shape))))
-    return (_pairwise if context.options.tokens == "pairwise" else _superposed)(name, family, shots, context)
-
-
-def _pairwise(name: str, family: _Family, shots: Counts, context: Context) -> Batch[Measured]:
-    places, each, known = np.nonzero(shots), shots[shots > 0], None
-    load: Any
-    if isinstance(family.axes[0], tuple):
-        members = [[axis[one] for one in place] for axis, place in zip(family.axes, places, strict=True)]
-        load = Each(list(zip(*members, strict=True)))
-    else:
-        states = np.stack([np.asarray(axis)[at] for axis, at in zip(family.axes, places, strict=True)], 1)
-        if context.mitigated:
-            probes, known = family.probes()
-            states = np.concatenate([states, probes])
-        load = tree_angles(states, shots.ndim - 1, simplify=True)
-    experiments = sweep(
-        name,
-        family.single(load),
-        len(each),
-        None if context.options.exact else each,
-        probes=0 if known is None else len(known),
-        mitigated=context.mitigated,
-    )
-    read = partial(read_bindings, name, observable=family.observable, known=known, context=context)
-    return Batch(experiments, read).then(lambda measured: measured.placed(shots > 0))
-
-
-def _superposed(name: str, family: _Family, shots: Counts, context: Context) -> Batch[Measured]:
-    ideal, exact, first = context.capabilities.ideal, context.options.exact, family.axes[0]
-    inner = (first[0].num_qubits if isinstance(first, tuple) else width(first.shape[1])) + shots.ndim
-    spare = tile_qubits(inner, ideal) - inner
-    tilings: list[Tiling] = []
-    for number, axis in enumerate(family.axes):
-        tilings.append(Tiling.of(axis, (spare - sum(one.bits for one in tilings)) // (shots.ndim - number)))
-    grid = [size for one in tilings for size in (one.tiles, 2**one.bits)]
-    order = [*range(0, len(grid), 2), *range(1, len(grid), 2)]
-    by_tile = pad(shots, *(one.tiles * 2**one.bits for one in tilings)).reshape(grid).transpose(order)
-    active = np.nonzero(by_tile.any(axis=tuple(range(shots.ndim, len(grid)))))
-    wanted = by_tile[active].reshape(len(active[0]), -1)
-    loads = [
-        tiling.loads(axis, partial(_tile_angles, number if shots.ndim == 2 else None), tiles)
-        for number, (tiling, axis, tiles) in enumerate(zip(tilings, family.axes, active, strict=True))
-    ]
-    # Aer's probabilities serve any split of the shots. A device must prepare it, and skip masked pairs.
-    split = None if ideal or np.ptp(wanted) == 0 else encoding_angles(wanted, simplify=True)
-    names = _INDICES[: shots.ndim]
-    call = Call(measured, Call(superpose, family.indexed(*loads), names, split))
-    total = None if ideal or exact else wanted.sum(axis=1)
-    registers = (*(f"{one}_bits" for one in names), *family.observable.registers)
-
-    def counts(outcomes: Sequence[Outcomes], table: Callable[..., Floats] = Outcomes.table) -> Floats:
-        tiles = np.zeros((*by_tile.shape, len(family.observable.values)))
-        tiles[active] = np.concatenate([table(part, *registers) for part in outcomes]).reshape(
-            -1, *tiles.shape[shots.ndim :]
-        )
-        whole = tiles.transpose(*np.argsort(order), -1).reshape(*np.multiply(grid[::2], grid[1::2]), -1)
-        return whole[tuple(map(slice, shots.shape))] * (shots > 0)[..., None]
-
-    def read(outcomes: list[Outcomes]) -> Measured:
-        table = counts(outcomes)
-        if ideal and not exact:
-            table[shots > 0] = context.sample(shots[shots > 0], table[shots > 0])
-        raw = family.observable.of_counts(table, exact)
-        if not context.mitigated:
-            return raw
-
-        def mean(parts: Sequence[Outcomes]) -> Floats:
-            return shares(counts(parts, corrected)) @ family.observable.values
-
-        shared = bootstrap(mean, outcomes, context.rng)
-        return replace(
-            raw, mean=mean(outcomes), own=(raw.own - (shared**2).sum(axis=0)).clip(0), shared=shared
-        )
-
-    return Batch(sweep(name, call, len(wanted), total, mitigated=context.mitigated), read)
-
-
-def _tile_angles(branch: int | None, states: Floats) -> Any:
-    return tree_angles(states, width(states.shape[-2])) if branch is None else branch_angles(states, branch)

@@ -9,10 +9,10 @@ import pytest
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit_ibm_runtime import QiskitRuntimeService, SamplerV2
 
-from qattn.backends.ibm.errors import DeviceError
+from qattn.backends.errors import DeviceError
 from qattn.backends.names import resolve
 from qattn.compilation import limits
-from qattn.experiments.experiment import Experiment
+from tests.device_cases import experiment_of
 from tests.mock_ibm.platform import INSTANCES
 
 SEED = np.random.SeedSequence(0)
@@ -40,12 +40,13 @@ def build(angles, middle=None):
 
 
 def experiment(middle=None, mitigate=False, name="toy"):
-    plain = Experiment(name, partial(build, middle=middle), ANGLES, np.full(len(ANGLES), SHOTS))
-    probes = np.array([[0.0], [np.pi]])
-    return (
-        replace(plain, probes=probes, calibration_shots=2 * SHOTS, calibrate_readout=True)
-        if mitigate
-        else plain
+    calibration = {
+        "probes": np.array([[0.0], [np.pi]]),
+        "calibration_shots": 2 * SHOTS,
+        "calibrate_readout": True,
+    }
+    return experiment_of(
+        partial(build, middle=middle), ANGLES, SHOTS, name=name, **calibration if mitigate else {}
     )
 
 
@@ -172,3 +173,8 @@ def test_least_busy_minds_feedforward(ibm):
 def test_an_unknown_device_suggests_one_of_the_account():
     with pytest.raises(DeviceError, match=r"no device called 'ibm_lagoss'. Did you mean 'ibm_lagos'"):
         resolve("ibm_lagoss")
+
+
+def test_a_device_gives_no_exact_probabilities():
+    with pytest.raises(ValueError, match="shots cannot be None"):
+        resolve("ibm_lagos").check([replace(experiment(), shots=None)])

@@ -1,0 +1,75 @@
+"""The loop that executes a plan, and the checks before it spends anything."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import TypeVar
+
+from qattn.backends.engine import CompilingEngine, Engine, Progress
+from qattn.experiments.experiment import Experiment
+from qattn.model.problem import Problem
+from qattn.planning.head import Estimate, Head, Heads
+from qattn.planning.plan import Plan, Spent, Work
+from qattn.planning.settings import Settings
+from qattn.report.cost import costs_by_name, noise_warning
+
+T = TypeVar("T")
+
+# A simulator has no queue to wait in, so it holds the outcomes of only this many heads at a time.
+_HEADS_AT_ONCE = 16
+
+
+def check_rounds(plan: Plan[object], rounds: Sequence[Sequence[Experiment]], engine: Engine) -> None:
+    """Refuse rounds that the backend cannot run, or that would pass ``max_seconds``."""
+    engine.check([experiment for experiments in rounds for experiment in experiments])
+    if plan.settings.options.max_seconds is not None:
+        plan.check_budget(sum(map(engine.seconds, rounds)))
+
+
+def warn_of_noise(plan: Plan[object], rounds: Sequence[Sequence[Experiment]], engine: Engine) -> None:
+    """Give the warnings of ``resources`` about noise."""
+    if engine.capabilities.noisy and isinstance(engine, CompilingEngine):
+        experiments = [experiment for experiments in rounds for experiment in experiments]
+        for name, cost in costs_by_name(experiments, engine.compiler, None).items():
+            if note := noise_warning(name, cost, plan.settings.route):
+                warnings.warn(note, stacklevel=4)
+
+
+def execute(plan: Plan[T], engine: Engine, progress: Progress | None = None) -> Plan[T]:
+    """The plan, done. It stops before a round that would take it past ``max_seconds``."""
+    while not plan.done:
+        experiments = plan.experiments
+        seconds = 0.0 if plan.settings.options.max_seconds is None else engine.seconds(experiments)
+        plan.check_budget(seconds)
+        seed = plan.settings.shot_seed(plan.spent.rounds)
+        outcomes = engine.execute(experiments, seed, progress) if experiments else []
+        plan = plan.after(
+            [one.measured(own) for one, own in zip(experiments, outcomes, strict=True)], seconds
+        )
+    return plan
+
+
+def execute_in_turn(
+    parts: Iterable[Work[list[T]]], settings: Settings, engine: Engine, progress: Progress | None
+) -> tuple[list[T], Spent]:
+    """The results of independent parts end to end, each with noise of its own, and what they have cost."""
+    results: list[T] = []
+    spent = Spent()
+    for work in parts:
+        plan = Plan(work, settings, spent)
+        if settings.compiler is not None:
+            check_rounds(plan, plan.forecast(), engine)
+        plan = execute(plan, engine, progress)
+        results, spent = results + plan.result(), plan.spent
+    return results, spent
+
+
+def execute_heads(
+    problems: Sequence[Problem], settings: Settings, engine: Engine, progress: Progress | None
+) -> tuple[list[Estimate], Spent]:
+    """The estimate of each of some independent heads. A device gets all of them in each round."""
+    heads = tuple(Head.of(problem, settings) for problem in problems)
+    step = _HEADS_AT_ONCE if settings.compiler is None else max(len(heads), 1)
+    parts = (Heads(heads[start : start + step]) for start in range(0, len(heads), step))
+    return execute_in_turn(parts, settings, engine, progress)

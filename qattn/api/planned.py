@@ -1,0 +1,113 @@
+"""Plans that qattn does not execute: one for the caller's own sampler, and one that is only counted."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+from qattn.api.execution import check_rounds
+from qattn.api.setup import open_task
+from qattn.backends.engine import CompilingEngine
+from qattn.compilation.compiler import Compiler
+from qattn.compilation.staging import workload
+from qattn.experiments.capabilities import ALL_TO_ALL, Capabilities
+from qattn.model.layer import Layer
+from qattn.planning.layers import Layers
+from qattn.planning.plan import Plan
+from qattn.report.cost import costs_by_name, noise_warning
+from qattn.report.report import Report
+from qattn.results.result import Result
+
+
+def plan(layer: Layer, x: Any, *, backend: Any = None, **options: Any) -> Plan[Result]:
+    """A run as jobs for your own sampler. Nothing is executed.
+
+    Args:
+        layer: An :class:`Attention`, :class:`MultiHead` or :class:`Stack`.
+        x: The tokens, ``(n, d)``, as for :func:`run`.
+        backend: What to transpile for, as for :func:`run`. None and ``"aer"`` give ``cx`` and ``u`` gates
+            on any pair of qubits, and calibrate only if ``mitigate=True`` is given.
+        options: The options of :func:`run` that shape circuits or shots.
+
+    Returns:
+        The plan before its first job.
+
+    Example:
+        >>> import qattn
+        >>> from qiskit.primitives import StatevectorSampler
+        >>> sampler = StatevectorSampler()
+        >>> plan = qattn.plan(qattn.Attention.random(2, seed=0), [[0.9, 0.1], [0.2, 0.8]], shots=500)
+        >>> while not plan.done:
+        ...     plan = plan.advance(sampler.run(plan.pubs()).result())
+        >>> plan.result().attention.shape
+        (2, 2)
+    """
+    for name in ("executor", "sampler_options", "record", "progress"):
+        if options.pop(name, None) is not None:
+            raise ValueError(f"{name} does not apply to a plan, whose pubs you run yourself; leave it out")
+    backend = None if isinstance(backend, str) and backend == "aer" else backend
+    task, settings, engine = open_task(layer, x, options | {"backend": backend})
+    if isinstance(engine, CompilingEngine):
+        # Copies side by side are too wide for a sampler that simulates.
+        compiler = (
+            engine.compiler
+            if engine.compiler.real
+            else Compiler(engine.backend, pass_manager=engine.compiler.pass_manager)
+        )
+        capabilities = replace(engine.capabilities, exact=False)
+    else:
+        compiler = Compiler(None, pass_manager=options.get("pass_manager"))
+        capabilities = Capabilities("sampler", noisy=bool(options.get("mitigate")))
+    settings = replace(settings, capabilities=capabilities, compiler=compiler)
+    first = Plan(Layers.of(task, settings), settings)
+    first.check_budget(
+        sum(job.seconds for one in first.forecast() for job in workload(one, compiler, None).jobs)
+    )
+    return first
+
+
+def resources(layer: Layer, x: Any, *, backend: Any = None, **options: Any) -> Report:
+    """Count the qubits, gates, shots and device time of a run. Nothing is run.
+
+    A run that is over ``max_seconds``, or too large to simulate here, is still counted, with a warning.
+
+    Args:
+        layer: An :class:`Attention`, :class:`MultiHead` or :class:`Stack`.
+        x: The tokens, ``(n, d)``, as for :func:`run`.
+        backend: As for :func:`run`. None and ``"aer"`` count all-to-all ``cx`` and ``u`` gates.
+        options: The options of :func:`run` that shape circuits or shots.
+
+    Returns:
+        The :class:`~qattn.report.Cost` of the circuits of each name, and the totals.
+
+    Warns:
+        UserWarning: For each of the report's ``warnings``.
+
+    Example:
+        >>> import qattn
+        >>> report = qattn.resources(qattn.Attention.random(2, seed=0), [[0.9, 0.1], [0.2, 0.8]], shots=500)
+        >>> list(report), report.shots
+        (['score', 'norm', 'row'], 5000)
+    """
+    task, settings, engine = open_task(layer, x, options | {"backend": backend})
+    if isinstance(engine, CompilingEngine):
+        compiler, sampler_options = engine.compiler, engine.sampler_options
+    else:
+        compiler, sampler_options = Compiler(None, pass_manager=options.get("pass_manager")), None
+        capabilities = replace(ALL_TO_ALL, name=settings.capabilities.name)
+        settings = replace(settings, capabilities=capabilities, compiler=compiler)
+    counted = Plan(Layers.of(task, settings), settings)
+    rounds = counted.forecast()
+    costs = costs_by_name([one for experiments in rounds for one in experiments], compiler, sampler_options)
+    sampled = [] if settings.options.exact else rounds
+    jobs = [job for experiments in sampled for job in workload(experiments, compiler, sampler_options).jobs]
+    notes = [note for name, cost in costs.items() if (note := noise_warning(name, cost, settings.route))]
+    if isinstance(engine, CompilingEngine):
+        try:
+            check_rounds(counted, rounds, engine)
+        except ValueError as refusal:
+            notes.append(f"run would refuse this: {refusal}")
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
+    return Report(costs, len(jobs), float(sum(job.seconds for job in jobs)), settings.route, tuple(notes))

@@ -1,0 +1,71 @@
+"""From the options that users give to the settings of a plan and the engine that executes it."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Mapping
+from secrets import randbits
+from typing import Any
+
+import numpy as np
+
+from qattn.backends.engine import CompilingEngine, Engine
+from qattn.backends.names import resolve
+from qattn.backends.profiles import find_profile
+from qattn.experiments.capabilities import ALL_TO_ALL
+from qattn.model.layer import Layer
+from qattn.model.options import resolve_options, with_defaults
+from qattn.model.problem import are_circuits
+from qattn.model.task import Task
+from qattn.planning.settings import Settings
+
+
+def open_backend(given: Mapping[str, Any], *, quantum_input: bool = False) -> tuple[Settings, Engine | None]:
+    """The settings and the engine for the options of ``run`` that do not concern the tokens.
+
+    ``backend=None`` has no engine, and stands for a noiseless device on which all qubits are coupled.
+    """
+    backend = given.get("backend", "aer")
+    profile = find_profile(backend)
+    rest = with_defaults(given, {} if profile is None else profile.options)
+    rest.pop("backend", None)
+    entropy = _entropy(rest.pop("seed", None))
+    tools = {key: rest.pop(key, None) for key in ("executor", "pass_manager", "sampler_options")}
+    # A first pass finds bad options before a device is loaded or an account is logged in to.
+    options = resolve_options(rest, quantum_input=quantum_input)
+    if backend is None:
+        if tools["sampler_options"] is not None:
+            raise ValueError(
+                "sampler_options need a real device, but backend is None. Name one, or leave them out"
+            )
+        return Settings(options, ALL_TO_ALL, entropy), None
+    engine = resolve(backend, profile=profile, needs_feedforward=options.dynamic, **tools)
+    options = resolve_options(rest, superpose=engine.capabilities.any_shots, quantum_input=quantum_input)
+    compiler = engine.compiler if isinstance(engine, CompilingEngine) else None
+    return Settings(options, engine.capabilities, entropy, compiler), engine
+
+
+def open_task(layer: Layer, x: Any, given: Mapping[str, Any]) -> tuple[Task, Settings, Engine | None]:
+    """As :func:`open_backend`, for all the arguments of ``run``."""
+    options = dict(given)
+    task = Task.of(
+        layer, x, options.pop("mask", None), options.pop("normalize", False), options.pop("labels", None)
+    )
+    return task, *open_backend(options, quantum_input=are_circuits(task.x))
+
+
+def require_engine(engine: Engine | None) -> Engine:
+    """The engine, where circuits are to be run."""
+    if engine is None:
+        raise ValueError('backend=None runs nothing; use "aer", a device\'s name or a BackendV2')
+    return engine
+
+
+def _entropy(seed: object) -> int:
+    if isinstance(seed, np.random.Generator):
+        return int.from_bytes(seed.bytes(16), "little")
+    if seed is None:
+        return randbits(128)
+    if isinstance(seed, bool) or not isinstance(seed, numbers.Integral) or int(seed) < 0:
+        raise ValueError(f"seed must be an integer of at least 0, a NumPy Generator or None, but is {seed!r}")
+    return int(seed)

@@ -1,0 +1,33 @@
+"""The failures of a device, and trying again where that is safe."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from typing import TypeVar
+
+T = TypeVar("T")
+
+#: The seconds between the tries of a call that IBM could not answer.
+PAUSES = (1.0, 4.0, 15.0)
+
+
+class DeviceError(RuntimeError):
+    """A run on an IBM device cannot go on as things are. The message says why, and what to do."""
+
+    #: The HTTP status of the reply, where there was one.
+    status: int | None = None
+
+
+class Unavailable(DeviceError):
+    """IBM did not answer, or asked for patience. The same call may work later."""
+
+
+def retry(call: Callable[[], T]) -> T:
+    """The value of a call that is safe to repeat, tried again while IBM is unavailable."""
+    for pause in PAUSES:
+        try:
+            return call()
+        except Unavailable:
+            time.sleep(pause)
+    return call()

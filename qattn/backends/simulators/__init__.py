@@ -1,0 +1,1 @@
+"""Everything that simulates circuits on this machine. ``choice.simulator_for`` picks among them."""

@@ -1,0 +1,54 @@
+"""Which simulator serves a name or a ``BackendV2``. Each is imported only when it is chosen."""
+
+from __future__ import annotations
+
+from concurrent.futures import Executor
+from functools import cache
+
+from qiskit.providers import BackendV2
+from qiskit.transpiler import PassManager
+
+from qattn.backends.engine import Engine
+
+
+def is_simulator_name(name: str) -> bool:
+    """Whether :func:`simulator_for` knows the name."""
+    return name == "aer" or name in fake_classes()
+
+
+def simulator_for(
+    backend: str | BackendV2,
+    executor: Executor | None,
+    pass_manager: PassManager | None,
+    sampler_options: object,
+) -> Engine:
+    """The engine for ``"aer"``, a fake device's name, or a ``BackendV2`` that runs on this machine."""
+    if isinstance(backend, str) and backend == "aer":
+        for option, value in (("pass_manager", pass_manager), ("sampler_options", sampler_options)):
+            if value is not None:
+                raise ValueError(
+                    f"{option} does not apply to backend='aer', which runs circuits as they are built. "
+                    "Leave it out, or use a device such as 'fake_kingston' or an AerSimulator."
+                )
+        from qattn.backends.simulators.aer import AerEngine
+
+        return AerEngine(executor=executor)
+    from qattn.backends.simulators.local import LocalEngine
+
+    device = fake_device(backend) if isinstance(backend, str) else backend
+    return LocalEngine(device, pass_manager=pass_manager, sampler_options=sampler_options)
+
+
+@cache
+def fake_device(name: str) -> BackendV2:
+    """The fake device of that name. No other is loaded."""
+    return fake_classes()[name]()
+
+
+@cache
+def fake_classes() -> dict[str, type[BackendV2]]:
+    """The class of each fake device that is installed, by its name."""
+    from qiskit_ibm_runtime import fake_provider
+
+    classes = (value for value in vars(fake_provider).values() if isinstance(value, type))
+    return {cls.backend_name: cls for cls in classes if hasattr(cls, "backend_name")}

@@ -1,0 +1,111 @@
+"""How to read an experiment's outcomes: which registers, where the values go, and what probes should give.
+
+Decoders are plain data. Job records hold them, so a field keeps its meaning for ever, and a new one needs a
+default under which older records read as before.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cache, partial
+from typing import Annotated, Literal, TypeAlias
+
+import numpy as np
+from pydantic import Field, PlainSerializer, PlainValidator, TypeAdapter
+
+from qattn._util.arrays import Floats, Integers
+from qattn._util.storage import Document
+
+_AS_LISTS = PlainSerializer(np.ndarray.tolist)
+StoredFloats: TypeAlias = Annotated[Floats, PlainValidator(partial(np.array, dtype=float)), _AS_LISTS]
+StoredIntegers: TypeAlias = Annotated[Integers, PlainValidator(partial(np.array, dtype=np.int64)), _AS_LISTS]
+
+#: A score is its overlap over the roots of the two squared norms. Unit vectors need only the overlap.
+Quantity: TypeAlias = Literal["overlap", "query_norm", "key_norm"]
+
+
+@dataclass(frozen=True)
+class Observable:
+    """A number for each joint reading of some registers, the first of them most significant."""
+
+    registers: tuple[str, ...]
+    values: tuple[float, ...]
+
+
+TEST = Observable(("test_bits",), (1.0, -1.0))
+FLAGGED_TEST = Observable(("ancilla_bits", "test_bits"), (1.0, -1.0, 0.0, 0.0))
+RATE = Observable(("ancilla_bits",), (1.0, 0.0))
+
+
+@dataclass(frozen=True, eq=False)
+class MeanDecoder:
+    """Each binding, or each reading of its index registers, gives an observable's mean for a pair or token.
+
+    Attributes:
+        head: Which of the heads that run together it belongs to.
+        quantity: What ``scale`` times the mean is.
+        observable: What to average.
+        cells: ``(bindings, readings of the index registers)``: the place of each mean in the flattened
+            array ``(sequences, n, m)`` of pairs or ``(sequences, n)`` of tokens, or -1 for none.
+        index_registers: The registers that tell which pair or token of a tile a shot belongs to.
+        scale: Undoes the scaling that made a contraction of the weights.
+        iterations: The Grover iterations under amplitude estimation, and else None.
+        known: The observable's mean on each probe without noise, where there are probes.
+    """
+
+    head: int
+    quantity: Quantity
+    observable: Observable
+    cells: StoredIntegers
+    index_registers: tuple[str, ...] = ()
+    scale: float = 1.0
+    iterations: int | None = None
+    known: StoredFloats | None = None
+    kind: Literal["mean"] = "mean"
+
+    @property
+    def tests(self) -> int:
+        """The uses of the Hadamard test and of its inverse in one shot."""
+        return 2 * (self.iterations or 0) + 1 if self.quantity == "overlap" else 0
+
+
+@dataclass(frozen=True, eq=False)
+class RowDecoder:
+    """Each binding gives an attention row and an output row.
+
+    Attributes:
+        head: Which of the heads that run together it belongs to.
+        rows: The row of each binding, counted through all sequences.
+        kept_share: The share of each binding's shots that was expected to pass post-selection.
+        known: For each register, its probabilities in each probe without noise, where there are probes.
+        tests: The uses of the Hadamard test in one shot.
+        bias_bound: The bound on the route's relative bias of the attention weights.
+        route: The settings that were worked out, for the result.
+    """
+
+    head: int
+    rows: StoredIntegers
+    kept_share: StoredFloats
+    known: dict[str, StoredFloats] | None = None
+    tests: int = 0
+    bias_bound: float = 0.0
+    route: Document = field(default_factory=dict)
+    kind: Literal["row"] = "row"
+
+
+Decoder: TypeAlias = MeanDecoder | RowDecoder
+
+
+@cache
+def _adapter() -> TypeAdapter[Decoder]:
+    return TypeAdapter(Annotated[Decoder, Field(discriminator="kind")])
+
+
+def decoder_to_dict(decoder: Decoder) -> Document:
+    """A decoder as JSON values."""
+    return _adapter().dump_python(decoder, mode="json")
+
+
+def decoder_from_dict(data: Document) -> Decoder:
+    """Undo :func:`decoder_to_dict`."""
+    return _adapter().validate_python(data)

@@ -1,0 +1,120 @@
+"""What comes back from a backend."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+import numpy as np
+from qiskit.circuit import QuantumCircuit
+
+from qattn._util.arrays import Array, Flags, Floats, Integers
+
+#: Some outcomes, and the count or the probability of each.
+Tally: TypeAlias = tuple[Integers, Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Outcomes:
+    """The outcomes of one experiment, as a sparse table.
+
+    Attributes:
+        registers: The width of each classical register, in the circuit's order. An outcome is their
+            bits as one integer, with the first register least significant.
+        bindings: The number of bindings.
+        binding: The binding of each entry.
+        outcome: The outcome of each entry.
+        weight: How many shots gave each entry, as integers; or its probability, as floats.
+        copy: Which copy of the template ran each binding. None means that there was one copy.
+        probes: For each copy, the outcomes of the experiment's probes.
+        readout: For each copy, two bindings: what was read with every measured qubit in 0, and in 1.
+    """
+
+    registers: dict[str, int]
+    bindings: int
+    binding: Integers
+    outcome: Integers
+    weight: Array
+    copy: Integers | None = None
+    probes: tuple[Outcomes, ...] = ()
+    readout: tuple[Outcomes, ...] = ()
+
+    @classmethod
+    def stack(cls, registers: dict[str, int], rows: Sequence[Tally]) -> Outcomes:
+        """The outcomes whose binding ``b`` has the outcomes and weights ``rows[b]``."""
+        binding = np.repeat(np.arange(len(rows)), [len(outcome) for outcome, _ in rows])
+        outcome, weight = (np.concatenate(column) for column in zip(*rows, strict=True))
+        return cls(registers, len(rows), binding, outcome.astype(np.int64), weight)
+
+    @classmethod
+    def from_table(cls, registers: dict[str, int], table: Array) -> Outcomes:
+        """The outcomes whose weights are a dense array, with an axis for bindings and one for outcomes."""
+        binding, outcome = np.nonzero(table)
+        return cls(registers, len(table), binding, outcome, table[binding, outcome])
+
+    @property
+    def exact(self) -> bool:
+        """Whether the weights are probabilities."""
+        return self.weight.dtype.kind == "f"
+
+    @property
+    def own_shots(self) -> int:
+        """The shots of the bindings."""
+        return 0 if self.exact else int(self.weight.sum())
+
+    @property
+    def shots(self) -> int:
+        """The shots that came back, calibration included."""
+        return self.own_shots + sum(part.shots for part in (*self.probes, *self.readout))
+
+    def offset(self, register: str) -> int:
+        """The place of a register's lowest bit in an outcome."""
+        return sum(list(self.registers.values())[: list(self.registers).index(register)])
+
+    def read(self, register: str) -> Integers:
+        """What a register holds in each entry."""
+        return (self.outcome >> self.offset(register)) & ((1 << self.registers[register]) - 1)
+
+    def where(self, kept: Flags) -> Outcomes:
+        """Only some of the entries."""
+        return replace(self, binding=self.binding[kept], outcome=self.outcome[kept], weight=self.weight[kept])
+
+    def among(self, register: str, allowed: Flags) -> Outcomes:
+        """Only the entries whose reading of a register is True in their binding's row of ``allowed``."""
+        reading = self.read(register)
+        inside = reading < allowed.shape[1]
+        return self.where(inside & allowed[self.binding, reading * inside])
+
+    def table(self, *registers: str) -> Floats:
+        """The weights as a dense array: an axis for the bindings and one for each named register."""
+        index, shape = self.binding, [self.bindings]
+        for register in registers:
+            index = (index << self.registers[register]) | self.read(register)
+            shape.append(2 ** self.registers[register])
+        return np.bincount(index, self.weight, int(np.prod(shape))).astype(float).reshape(shape)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SummedRows(Outcomes):
+    """A row circuit's outcomes up to its source register, from a simulator that summed up the rest.
+
+    Attributes:
+        output: ``(bindings, features)``: the weight of each output feature among the kept shots.
+        values: ``(sequences, sources, features)``: the probabilities of the value register.
+    """
+
+    output: Floats
+    values: Floats
+
+
+def register_widths(circuit: QuantumCircuit) -> dict[str, int]:
+    """The classical registers of a circuit, as :class:`Outcomes` lists them."""
+    return {register.name: len(register) for register in circuit.cregs}
+
+
+def draw(shots: int | Integers, weights: Floats, rng: np.random.Generator) -> Integers:
+    """Multinomial counts over the last axis of ``weights``, which need not sum to 1."""
+    # NumPy's draw can jump when a probability moves by round-off across a value such as 1/2.
+    chances = np.round(weights / weights.sum(axis=-1, keepdims=True), 13)
+    return rng.multinomial(shots, chances / chances.sum(axis=-1, keepdims=True))

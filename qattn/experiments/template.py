@@ -1,0 +1,85 @@
+"""A circuit as named parts, whose angles may differ from one binding to the next."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields, replace
+from itertools import islice
+from typing import Self
+
+import numpy as np
+from qiskit.circuit import ParameterVector, QuantumCircuit
+
+from qattn._util.arrays import Floats, Integers
+from qattn.circuits.angles import Angles
+
+
+@dataclass(frozen=True, eq=False)
+class Template(ABC):
+    """The arguments of a builder, as fields. A field may be angles, a template, a tuple of those, or data.
+
+    Angles with one row of values serve all bindings. Angles with a matrix of values have a row for each
+    binding, unless ``picks`` names the field. Data is the same in all bindings, and is built into the gates.
+
+    Attributes:
+        picks: For a field whose rows are shared among bindings, the row that each binding takes.
+    """
+
+    picks: Mapping[str, Integers] = field(default_factory=dict, kw_only=True)
+
+    @abstractmethod
+    def circuit(self) -> QuantumCircuit:
+        """The circuit, for a template from :meth:`bound` or :meth:`parameterized`."""
+
+    def map_angles(self, change: Callable[[Angles, Integers | None], Angles]) -> Self:
+        """The template with ``change(angles, picks)`` in place of all angles, in the order of the fields."""
+
+        def mapped(name: str, part: object) -> object:
+            if isinstance(part, Template):
+                return part.map_angles(change)
+            if isinstance(part, Angles):
+                return change(part, self.picks.get(name))
+            return tuple(mapped(name, item) for item in part) if isinstance(part, tuple) else part
+
+        parts = {one.name: mapped(one.name, getattr(self, one.name)) for one in fields(self)}
+        return replace(self, **parts | {"picks": {}})  # type: ignore[arg-type]
+
+    def bound(self, binding: int | Integers) -> Self:
+        """The template with the angles of one binding, or of some."""
+
+        def choose(angles: Angles, picks: Integers | None) -> Angles:
+            return angles if angles.values.ndim == 1 else angles[binding if picks is None else picks[binding]]
+
+        return self.map_angles(choose)
+
+    def angles(self) -> list[tuple[Angles, Integers | None]]:
+        """All angles, each with its picks."""
+        found = []
+
+        def note(angles: Angles, picks: Integers | None) -> Angles:
+            found.append((angles, picks))
+            return angles
+
+        self.map_angles(note)
+        return found
+
+    @property
+    def size(self) -> int:
+        """The number of angles in one binding."""
+        return sum(angles.size for angles, _ in self.angles())
+
+    def parameterized(self) -> Self:
+        """The template with the Parameter ``angle[k]`` for column ``k`` of :meth:`values_of`."""
+        unused = iter(ParameterVector("angle", self.size))
+        return self.map_angles(
+            lambda angles, _: angles.with_values(np.fromiter(islice(unused, angles.size), dtype=object))
+        )
+
+    def values_of(self, bindings: int) -> Floats:
+        """The angles of that many bindings, one in each row."""
+        columns = [
+            np.broadcast_to(angles.values, (bindings, angles.size))
+            for angles, _ in self.bound(np.arange(bindings)).angles()
+        ]
+        return np.hstack([np.zeros((bindings, 0)), *columns])

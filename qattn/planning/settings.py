@@ -1,0 +1,93 @@
+"""What all the rounds of a plan share: the options, the backend's capabilities, and the seed."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass
+
+import numpy as np
+
+from qattn._util.storage import Document
+from qattn.compilation.compiler import Compiler
+from qattn.experiments.capabilities import Capabilities
+from qattn.model.options import Options
+from qattn.model.routes import FeedForward, PostSelect
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Checked options on a backend. They hold no connection and no account.
+
+    Attributes:
+        options: The route and the budget.
+        capabilities: What the backend can do.
+        entropy: The number that all random numbers come from.
+        compiler: Transpiles for the backend. It is None where circuits run as they are built.
+    """
+
+    options: Options
+    capabilities: Capabilities
+    entropy: int
+    compiler: Compiler | None = None
+
+    def __post_init__(self) -> None:
+        _check_backend(self.options, self.capabilities)
+
+    @property
+    def mitigated(self) -> bool:
+        """Whether to calibrate and correct."""
+        return self.options.mitigate and self.capabilities.noisy
+
+    @property
+    def route(self) -> Document:
+        """What will run, as plain values."""
+        return {"backend": self.capabilities.name, **self.options.names(), "mitigated": self.mitigated}
+
+    def probe_rng(self, number: int) -> np.random.Generator:
+        """What the round of that number chooses its probes with."""
+        return np.random.default_rng(np.random.SeedSequence(self.entropy, spawn_key=(0, number)))
+
+    def shot_seed(self, number: int) -> np.random.SeedSequence:
+        """What a simulator draws that round's shots from."""
+        return np.random.SeedSequence(self.entropy, spawn_key=(1, number))
+
+    def error_bar_rng(self, number: int) -> np.random.Generator:
+        """What that round's counts are resampled with."""
+        return np.random.default_rng(np.random.SeedSequence(self.entropy, spawn_key=(2, number)))
+
+    def to_dict(self) -> Document:
+        """The settings as JSON values, without the compiler."""
+        return {
+            "options": self.options.to_dict(),
+            "capabilities": asdict(self.capabilities),
+            "entropy": str(self.entropy),
+        }
+
+    @classmethod
+    def from_dict(cls, data: Document) -> Settings:
+        """Undo :meth:`to_dict`."""
+        return cls(
+            Options.from_dict(data["options"]), Capabilities(**data["capabilities"]), int(data["entropy"])
+        )
+
+
+def _check_backend(options: Options, capabilities: Capabilities) -> None:
+    """Refuse options that a backend cannot honour."""
+    if options.exact and not capabilities.exact:
+        raise ValueError(
+            f"shots=None asks for exact probabilities, which {capabilities.name} cannot give; "
+            'give a number of shots, or use backend="aer"'
+        )
+    if options.dynamic and not (capabilities.feedforward and capabilities.reset):
+        option = "softmax" if isinstance(options.softmax, FeedForward) else "values"
+        raise ValueError(
+            f'{capabilities.name} has no feed-forward, which {option}="feedforward" needs; '
+            'softmax="compiled" with values="channel" works there'
+        )
+    route = options.softmax
+    if isinstance(route, PostSelect) and not capabilities.reset and not route.amplify:
+        count = route.stages if isinstance(route.stages, int) else len(route.stages)
+        if count > 1:
+            raise ValueError(
+                f"{capabilities.name} cannot reset a qubit, which {count} post-selection stages need; "
+                'PostSelect(stages=1) and softmax="compiled" work there'
+            )

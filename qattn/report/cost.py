@@ -1,0 +1,130 @@
+"""The cost of each kind of circuit in a run."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
+
+from qiskit.circuit import QuantumCircuit
+
+from qattn._util.storage import Document
+from qattn.compilation import costs
+from qattn.compilation.circuit_analysis import mid_circuit_measurements
+from qattn.compilation.compiler import Compiler
+from qattn.compilation.staging import workload
+from qattn.compilation.targets import has_errors
+from qattn.experiments.experiment import Experiment
+
+#: A circuit that is less likely than this to run without an error earns a warning.
+LEAST_SUCCESS = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Cost:
+    """The cost of all circuits of one name, such as ``"score"``.
+
+    Gates, qubits and depth are those of one copy of the costliest circuit, with what its branches hold.
+    Bindings, total shots, executions and seconds are summed over all the circuits.
+
+    Attributes:
+        circuit: The costliest circuit as it is sent: transpiled, parameterized, and with all its copies.
+        circuits: All the circuits, in the order in which they are sent.
+        qubits: The qubits in use.
+        depth: The instructions along the longest path.
+        two_qubit_gates: The gates on two qubits.
+        gates: The instructions by kind.
+        mid_circuit_measurements: The measurements whose qubit or bit is used again.
+        resets: The resets.
+        branches: The ``if`` blocks.
+        error: The estimated chance that a gate or measurement fails in one execution of a copy, or None
+            where the backend states no error rates. The decay of idle qubits is left out.
+        copies: The copies side by side in ``circuit``.
+        layout: The physical qubits of each copy.
+        shots: The shots of one binding, the most if they differ, or None for exact probabilities. With
+            ``tokens="superposed"`` a binding serves many pairs, and takes the shots of them all.
+        bindings: The sets of angles that are bound, calibration aside.
+        total_shots: The shots that come back, calibration included.
+        executions: How often a device runs a circuit. One execution gives a shot from each copy.
+        seconds: The estimated device time of those executions, without the start of each job.
+    """
+
+    circuit: QuantumCircuit = field(repr=False)
+    circuits: tuple[QuantumCircuit, ...] = field(repr=False)
+    qubits: int
+    depth: int
+    two_qubit_gates: int
+    gates: dict[str, int]
+    mid_circuit_measurements: int
+    resets: int
+    branches: int
+    error: float | None
+    copies: int
+    layout: tuple[tuple[int, ...], ...]
+    shots: int | None
+    bindings: int
+    total_shots: int
+    executions: int
+    seconds: float
+
+    def to_dict(self) -> Document:
+        """The numbers as JSON values. ``circuits`` is their count."""
+        plain = {one.name: getattr(self, one.name) for one in fields(self) if one.repr}
+        layout = [list(qubits) for qubits in self.layout]
+        return plain | {"gates": dict(self.gates), "layout": layout, "circuits": len(self.circuits)}
+
+
+def costs_by_name(
+    experiments: Sequence[Experiment], compiler: Compiler, sampler_options: Document | None
+) -> dict[str, Cost]:
+    """The cost of the experiments of each name."""
+    named: dict[str, list[Experiment]] = {}
+    for experiment in experiments:
+        named.setdefault(experiment.name, []).append(experiment)
+    return {name: _cost(own, compiler, sampler_options) for name, own in named.items()}
+
+
+def _cost(experiments: Sequence[Experiment], compiler: Compiler, sampler_options: Document | None) -> Cost:
+    compiled = [compiler.compile(experiment) for experiment in experiments]
+    worst = max(compiled, key=lambda one: (costs.two_qubit_gates(one.single), one.error, one.single.size()))
+    gates = costs.gate_counts(worst.single)
+    sampled = [experiment for experiment in experiments if experiment.shots is not None]
+    pubs = [pub for own in workload(sampled, compiler, sampler_options, split=False).pubs for pub in own]
+    return Cost(
+        circuit=worst.circuit,
+        circuits=tuple(one.circuit for one in compiled),
+        qubits=len(worst.layout[0]),
+        depth=costs.depth(worst.single),
+        two_qubit_gates=costs.two_qubit_gates(worst.single),
+        gates=gates,
+        mid_circuit_measurements=len(mid_circuit_measurements(worst.single)),
+        resets=gates.get("reset", 0),
+        branches=gates.get("if_else", 0),
+        error=worst.error if has_errors(compiler.target) else None,
+        copies=worst.copies,
+        layout=worst.layout,
+        shots=max((int(one.shots.max()) for one in experiments if one.shots is not None), default=None),
+        bindings=sum(one.bindings for one in experiments),
+        total_shots=sum(pub.total_shots for pub in pubs),
+        executions=sum(pub.executions for pub in pubs),
+        seconds=float(
+            sum(
+                pub.executions * (compiler.delay + costs.duration(pub.circuit, compiler.target))
+                for pub in pubs
+            )
+        ),
+    )
+
+
+def noise_warning(name: str, cost: Cost, route: Document) -> str | None:
+    """A warning if noise will swamp the circuit of that name, with the cures that the route leaves."""
+    if cost.error is None or 1 - cost.error >= LEAST_SUCCESS:
+        return None
+    choices = ("softmax", "values") if name == "row" else ("projection",)
+    cures = [f'{option}="compiled"' for option in choices if route[option] != "compiled"]
+    cures += ['tokens="pairwise"'] * (name != "row" and route["tokens"] != "pairwise")
+    cures += ['estimator="sampling"'] * (name != "row" and route["estimator"] != "sampling")
+    chance = f"about {1 - cost.error:.0%}" if cost.error < 0.99 else "under 1%"
+    return (
+        f"noise will swamp the {name} circuit on {route['backend']}: with {cost.two_qubit_gates:,} two-qubit "
+        f"gates, {chance} of its shots run without an error. Try {' or '.join([*cures, 'a smaller layer'])}"
+    )

@@ -1,0 +1,51 @@
+"""Unfinished job records of version 1 collect to the values that the release which wrote them gave."""
+
+import gzip
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import qattn
+from tests.mock_ibm.platform import MockJob
+
+SAMPLES = Path(__file__).parents[1] / "released" / "unfinished-1"
+
+
+def restored(ibm, tmp_path, path):
+    """The record's copy, with the mock holding the jobs that it had sent; and the result that it gave."""
+    route, text = path.stem.rpartition("-")[0], path.read_text()
+    jobs = json.loads(gzip.decompress((SAMPLES / f"{route}-jobs.json.gz").read_bytes()))
+    ibm.jobs = {job["id"]: MockJob(**job) for job in jobs if f'"{job["id"]}"' in text}
+    ibm.readout_error = 0.04
+    return qattn.Job.load(shutil.copy(path, tmp_path)), qattn.Result.load(SAMPLES / f"{route}-result.json")
+
+
+@pytest.mark.parametrize("path", sorted(SAMPLES.glob("*-all.json")), ids=lambda path: path.stem)
+def test_all_stages_ran_and_were_not_collected(ibm, tmp_path, path):
+    job, then = restored(ibm, tmp_path, path)
+    paid = len(ibm.jobs)
+    assert job.status().state == "ready"
+    for result in (job.result(), qattn.Job.load(job.record).result()):
+        for name in ("scores", "attention", "output", "success_rate"):
+            np.testing.assert_allclose(getattr(result, name), getattr(then, name), rtol=0, atol=1e-7)
+        assert (result.shots, result.bias_bound) == (then.shots, pytest.approx(then.bias_bound))
+        assert result.route.items() >= then.route.items()
+    assert len(ibm.jobs) == paid
+
+
+@pytest.mark.parametrize("path", sorted(SAMPLES.glob("*-first.json")), ids=lambda path: path.stem)
+def test_the_first_stage_ran(ibm, tmp_path, path):
+    job, then = restored(ibm, tmp_path, path)
+    result = job.result()
+    ibm.assert_paid_once()
+    stages = json.loads(job.record.read_text())["stages"]
+    assert [one["id"] for one in stages[0]["jobs"]] == ["job0"]
+    if len(stages) == 2 and path.stem not in ("precision-first", "superposed-first"):
+        np.testing.assert_allclose(result.scores, then.scores, rtol=0, atol=1e-7)
+    for name in ("attention", "output"):
+        spread = np.hypot(getattr(result, f"{name}_stderr"), getattr(then, f"{name}_stderr"))
+        assert (np.abs(getattr(result, name) - getattr(then, name)) <= 5 * spread).all()
+    assert qattn.Job.load(job.record).result().to_dict() == result.to_dict()
