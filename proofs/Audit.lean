@@ -16,10 +16,12 @@ def projectModules : IO (Array Name) := do
   let files ← System.FilePath.walkDir "." fun folder => pure (folder.fileName != some ".lake")
   (files.filter (·.extension == some "lean")).mapM (moduleNameOfFileName · none)
 
-def main : IO UInt32 := do
+unsafe def main : IO UInt32 := do
   initSearchPath (← findSysroot)
   let modules ← projectModules
-  let env ← importModules (modules.map ({ module := · })) {}
+  -- With its extensions loaded, Lean looks up the axioms that it recorded as it built each module.
+  enableInitializersExecution
+  let env ← importModules (modules.map ({ module := · })) {} (loadExts := true)
   let mut checked := 0
   let mut faults := 0
   for module in env.header.moduleNames, data in env.header.moduleData do
