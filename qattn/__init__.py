@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from qattn.api.planned import resources as resources
     from qattn.api.run import run as run
     from qattn.api.run import submit as submit
-    from qattn.backends.names import list_backends as list_backends
+    from qattn.backends.listing import list_backends as list_backends
     from qattn.circuits.ansatz import Ansatz as Ansatz
     from qattn.jobs import DeviceError as DeviceError
     from qattn.jobs import Job as Job
@@ -53,7 +53,7 @@ _HOMES = {
     "Result": "results.result",
     "Stack": "model.layer",
     "cosine_softmax": "api.cosine",
-    "list_backends": "backends.names",
+    "list_backends": "backends.listing",
     "load": "model.layer",
     "plan": "api.planned",
     "resources": "api.planned",

@@ -6,9 +6,7 @@ An engine is imported only on the path that needs it: the IBM client alone takes
 from __future__ import annotations
 
 import sys
-import warnings
 from concurrent.futures import Executor
-from dataclasses import dataclass
 
 from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2
@@ -16,7 +14,7 @@ from qiskit.transpiler import PassManager
 
 from qattn._util.text import nearest
 from qattn.backends.engine import Engine
-from qattn.backends.profiles import Profile, read_profile, shipped_profiles
+from qattn.backends.profiles import Profile, shipped_profiles
 from qattn.backends.simulators.choice import fake_classes, is_simulator_name, simulator_for
 
 
@@ -75,65 +73,6 @@ def resolve(
             needs_feedforward=needs_feedforward,
         )
     return simulator_for(backend, executor, pass_manager, sampler_options)
-
-
-@dataclass(frozen=True)
-class BackendInfo:
-    """Something that ``backend=`` can name.
-
-    Attributes:
-        name: The name.
-        kind: ``"simulator"``, ``"fake"``, ``"device"`` or ``"profile"``.
-        qubits: Its qubits, or None where memory limits them or the device is chosen later.
-        feedforward: Whether it can branch on a measurement, or None where the device is chosen later.
-        description: A few words about it.
-    """
-
-    name: str
-    kind: str
-    qubits: int | None
-    feedforward: bool | None
-    description: str
-
-
-def list_backends(*, offline: bool = False) -> list[BackendInfo]:
-    """Aer, every fake device, the shipped profiles, and the devices of the default IBM account.
-
-    Where the account's devices cannot be listed, a warning says why.
-
-    Args:
-        offline: Leave out the real devices, and do not log in.
-
-    Returns:
-        For each backend its ``name``, ``kind``, ``qubits``, ``feedforward`` and ``description``.
-    """
-    from qattn.backends.errors import DeviceError
-    from qattn.backends.ibm.account import Account, can_branch
-
-    def info(device: BackendV2, kind: str, more: str = "") -> BackendInfo:
-        configuration = device.configuration()
-        chip = getattr(configuration, "processor_type", None) or {}
-        family = " r".join(str(chip[key]) for key in ("family", "revision") if key in chip)
-        return BackendInfo(device.name, kind, configuration.n_qubits, can_branch(device), family + more)
-
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # About the fakes' error rates.
-        fakes = [info(kind(), "fake") for kind in fake_classes().values()]
-    found = [BackendInfo("aer", "simulator", None, True, "Aer without noise")]
-    found += sorted(fakes, key=lambda fake: (-(fake.qubits or 0), fake.name))
-    for name, path in shipped_profiles().items():
-        profile = read_profile(path)
-        same = next((one for one in found if one.name == profile.backend), None)
-        qubits, branches = (None, None) if same is None else (same.qubits, same.feedforward)
-        found.append(BackendInfo(name, "profile", qubits, branches, profile.description))
-    try:
-        account = Account()
-        for device in () if offline else account.devices():
-            status = account.call(f"look at {device.name}", device.status)
-            queue = f"{status.pending_jobs} jobs wait" if status.operational else "offline"
-            found.append(info(device, "device", f", {queue}"))
-    except DeviceError as error:
-        warnings.warn(f"Real devices are not listed. {error}", stacklevel=2)
-    return found
 
 
 def _is_ibm(backend: str | BackendV2) -> bool:

@@ -4,7 +4,8 @@ import sys
 import pytest
 from qiskit_aer import AerSimulator
 
-from qattn.backends.names import list_backends, resolve
+from qattn.backends.listing import list_backends
+from qattn.backends.names import resolve
 from qattn.backends.profiles import Profile, find_profile
 from qattn.backends.simulators.aer import AerEngine
 from qattn.backends.simulators.choice import fake_device

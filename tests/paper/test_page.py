@@ -5,7 +5,7 @@ from functools import reduce
 from pathlib import Path
 
 from qattn import circuits
-from qattn.cli.catalogue import PRIMITIVES
+from qattn.cli.circuit.catalogue import PRIMITIVES
 
 TESTS = Path(__file__).parents[1]
 PAGE = (TESTS.parent / "docs" / "paper.md").read_text(encoding="utf-8")
