@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qattn._util.arrays import Array, Flags, Floats, shares
+from qattn._util.storage import Document
 from qattn.experiments.experiment import Experiment, Measurement
 from qattn.model.layer import Attention, Layer, MultiHead, Stack, by_head, heads_of, merge
 from qattn.model.problem import Problem, are_circuits
@@ -74,6 +75,7 @@ class Layers:
             route=settings.route | last.route,
             labels=self.task.labels,
             experiments=experiment_counts(spent.kept) or None,
+            seconds=spent.seconds or None,
             _reference=self.task.reference,
         )
 
@@ -122,7 +124,18 @@ def _by_head(parts: Sequence[Estimate], output: Floats, stderr: Floats) -> Estim
         success_rate=by_head((part.success_rate for part in parts), 1, 1),
         output=output,
         output_stderr=stderr,
+        route=_merged_route(parts),
     )
+
+
+def _merged_route(parts: Sequence[Estimate]) -> Document:
+    """Every head's keys. The most biased head has the last word, but what any head has cut counts as cut."""
+    route: Document = {}
+    for part in sorted(reversed(parts), key=lambda part: part.bias_bound):
+        route |= part.route
+    if cuts := [part.route["cut"] for part in parts if part.route.get("cut")]:
+        route["cut"] = max(cuts)
+    return route
 
 
 def _output_noise(estimate: Estimate, rng: np.random.Generator) -> Floats:

@@ -37,6 +37,8 @@ _PLAIN: dict[str, type | UnionType] = {
     "labels": list | None,
     "record": str | None,
 }
+# A file has these only where they are known.
+_TIMES = ("seconds", "billed_seconds")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,6 +64,8 @@ class Result:
         labels: The tokens' names, if they have any.
         record: The path of the job record, if there is one.
         experiments: With ``keep_counts=True``, each circuit that ran with its bindings and raw counts.
+        seconds: The device time that the circuits were estimated to take, or None without a device's timing.
+        billed_seconds: The device time that the service charged, or None if it reported none.
     """
 
     scores: Floats
@@ -78,6 +82,8 @@ class Result:
     labels: tuple[str, ...] | None = None
     record: str | None = None
     experiments: tuple[ExperimentCounts, ...] | None = None
+    seconds: float | None = None
+    billed_seconds: float | None = None
     _reference: Callable[[], Reference] | None = field(default=None, kw_only=True)
 
     def reference(self) -> Reference | None:
@@ -90,6 +96,7 @@ class Result:
         body = {name: np.ma.masked_invalid(array).tolist() for name, array in arrays.items()}
         body |= {name: getattr(self, name) for name in _PLAIN}
         body["labels"] = self.labels and list(self.labels)
+        body |= {name: float(time) for name in _TIMES if (time := getattr(self, name)) is not None}
         if self.experiments is None:
             # Version 2 adds only the counts, so that other results open in earlier releases too.
             return storage.stamp("result", {"version": 1} | body)
@@ -153,6 +160,10 @@ def _checked_fields(document: Document) -> Document:
     for name in ("shots", "queries", "bias_bound"):
         if not 0 <= values[name] < 1e300:
             raise ValueError(f"{name} is {values[name]!r:.40}")
+    for name in _TIMES:
+        time = values[name] = document.get(name)
+        if time is not None and not (isinstance(time, int | float) and 0 <= time < 1e300):
+            raise ValueError(f"{name} is {time!r:.40}")
     if (labels := values["labels"]) is not None:
         if len(labels) != output[0] or not all(isinstance(label, str) for label in labels):
             raise ValueError(f"labels are not {output[0]} names")

@@ -36,6 +36,10 @@ class Shown(Protocol):
     def bias_bound(self) -> float: ...
     @property
     def record(self) -> str | None: ...
+    @property
+    def seconds(self) -> float | None: ...
+    @property
+    def billed_seconds(self) -> float | None: ...
 
 
 @dataclass(frozen=True)
@@ -90,6 +94,11 @@ def summary(result: Shown) -> list[tuple[str, str]]:
     ]
     if result.queries and result.route.get("estimator") == "amplitude":
         facts.append(("queries", f"{result.queries:,}"))
+    times = {"estimated": result.seconds, "billed": result.billed_seconds}
+    if known := [
+        f"{time:,.{0 if time >= 100 else 2}f} s {kind}" for kind, time in times.items() if time is not None
+    ]:
+        facts.append(("device", ", ".join(known)))
     kept = result.success_rate
     if np.any(kept < 1 - 1e-9):
         facts.append(("kept", f"{np.nanmin(kept):.1%} to {np.nanmax(kept):.1%} of a row's shots"))
