@@ -6,9 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from qiskit.circuit import QuantumCircuit, QuantumRegister
 
+from qattn._util.arrays import Floats
 from qattn.circuits.angles import LoadAngles
 from qattn.circuits.checks import lift, numbers, same_size
-from qattn.circuits.encoding import amplitude_encoding, sequence_angles
+from qattn.circuits.encoding import sequence_angles
 from qattn.circuits.loading import (
     Load,
     LoadLike,
@@ -20,6 +21,7 @@ from qattn.circuits.loading import (
     state_count,
     target_count,
 )
+from qattn.circuits.schmidt import append_state, schmidt_angles
 from qattn.circuits.tree import tree_angles, width
 
 
@@ -97,8 +99,9 @@ def compiled_values(values: LoadLike) -> QuantumCircuit:
 def feedforward_values(x: ArrayLike | list[QuantumCircuit], w_v: ArrayLike) -> QuantumCircuit:
     """As :func:`value_channel`, by measuring ``source`` and then ``feature`` and branching to a load.
 
-    No two-qubit gate joins two registers. There are ``n + d`` flat branches of ``2^b - 1 - b`` CX, and
-    a shot takes two of them. The loads are numbers, since a device may refuse Parameters in a branch.
+    No two-qubit gate joins two registers. There are ``n + d`` flat branches, and a shot takes two of
+    them. Each takes 0, 1, 3, 7, 14 and 30 CX on 1 to 6 qubits, or fewer for sparse data. The loads are
+    numbers, since a device may refuse Parameters in a branch.
 
     Args:
         x: Tokens of shape ``(n, d)``, or circuits that prepare them.
@@ -114,8 +117,8 @@ def feedforward_values(x: ArrayLike | list[QuantumCircuit], w_v: ArrayLike) -> Q
         if isinstance(load, LoadAngles):
             load.single()
     same_size("features", x=entry_count(given), w_v=matrix.states)
-    tokens = [amplitude_encoding(one) for one in (given if isinstance(given, tuple) else np.asarray(x))]
-    columns = [amplitude_encoding(column) for column in np.asarray(w_v).T]
+    tokens = list(given) if isinstance(given, tuple) else _cheapest_loads(lift(x, "x", 2))
+    columns = _cheapest_loads(lift(np.transpose(w_v), "w_v", 2))
     if tokens[0].num_qubits != width(len(columns)):
         raise ValueError(
             f"sizes do not match: the tokens take {tokens[0].num_qubits} qubits, "
@@ -134,3 +137,14 @@ def feedforward_values(x: ArrayLike | list[QuantumCircuit], w_v: ArrayLike) -> Q
                 with circuit.if_test((bits, reading)):
                     circuit.compose(branch.decompose("mux_ry"), target, inplace=True)
     return circuit
+
+
+def _cheapest_loads(states: Floats) -> list[QuantumCircuit]:
+    """For each state its Schmidt load, or its tree where that takes no more CX gates, as for sparse data."""
+    angles, loads = schmidt_angles(states), []
+    for index, state in enumerate(states):
+        tree, schmidt = QuantumCircuit(angles.targets), QuantumCircuit(angles.targets)
+        append_load(tree, tree_angles(state[None], 0, simplify=True), tree.qubits)
+        append_state(schmidt, angles[index], schmidt.qubits)
+        loads.append(min(tree.decompose("mux_ry"), schmidt, key=QuantumCircuit.num_nonlocal_gates))
+    return loads

@@ -36,8 +36,8 @@ COSTS = {
     ),
     "compiled_values": ("``2^a (2^b - 1) - b`` CX", lambda a, b: 2**a * (2**b - 1) - b),
     "feedforward_values": (
-        "``n + d`` flat branches of ``2^b - 1 - b`` CX",
-        lambda a, b: (2**a + 2**b) * (2**b - 1 - b),
+        "``n + d`` flat branches, and a shot takes two of them. Each takes 0, 1, 3, 7, 14 and 30 CX",
+        lambda a, b: (2**a + 2**b) * (0, 1, 3)[b - 1],
     ),
     "gated_residual": ("no more than its load", lambda a, b: 2**b - 1 - b),
 }

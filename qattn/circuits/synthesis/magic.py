@@ -16,12 +16,23 @@ from qattn.circuits.synthesis.steps import Step, append_steps, euler, inverse
 ENTER = (Step("rx", (0,), np.pi / 2), Step("rz", (1,), np.pi / 2), Step("cx", (0, 1)))
 LEAVE = tuple(inverse(ENTER))
 MAGIC = Operator(append_steps(QuantumCircuit(2), ENTER)).data
+_HADAMARD = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
 
 
 def two_qubit_steps(rotation: Floats) -> list[Step]:
     """A 4 × 4 rotation in 2 CX."""
     low, high = _factors(rotation)
     return [*ENTER, *euler(low, 0), *euler(high, 1), *LEAVE]
+
+
+def local_steps(rotation: Floats) -> list[Step]:
+    """A stack of 4 × 4 rotations within the magic basis, as gates with arrays of angles.
+
+    Qubit 1 is the target of the CX gates on either side. Its H gates cancel those that turn them into a
+    device's CZ gates, which saves two pulses.
+    """
+    low, high = _factors(rotation)
+    return [*euler(low, 0), Step("h", (1,)), *euler(_HADAMARD @ high @ _HADAMARD, 1), Step("h", (1,))]
 
 
 def two_qubit_pair_steps(pair: Floats, control: int) -> list[Step]:
@@ -55,10 +66,12 @@ def turned_pair_steps(pair: Floats, control: int) -> tuple[Floats, list[Step]]:
 
 def _factors(rotation: Floats) -> tuple[Array, Array]:
     """The gates of determinant 1 that qubits 0 and 1 undergo in the magic basis."""
-    blocks = (MAGIC @ rotation @ MAGIC.conj().T).reshape(2, 2, 2, 2).swapaxes(1, 2)
-    largest = max(blocks[0], key=np.linalg.norm)
-    low = largest / np.sqrt(np.linalg.det(largest))
-    return low, np.tensordot(blocks, low.conj()) / 2
+    blocks = (MAGIC @ rotation @ MAGIC.conj().T).reshape(*rotation.shape[:-2], 2, 2, 2, 2).swapaxes(-2, -3)
+    left, right = blocks[..., 0, 0, :, :], blocks[..., 0, 1, :, :]
+    sizes = [np.linalg.norm(block, axis=(-2, -1), keepdims=True) for block in (left, right)]
+    largest = np.where(sizes[0] >= sizes[1], left, right)
+    low = largest / np.sqrt(np.linalg.det(largest))[..., None, None]
+    return low, np.einsum("...ijkl,...kl->...ij", blocks, low.conj()) / 2
 
 
 def _axis(gate: Array) -> tuple[Array, float]:

@@ -59,12 +59,12 @@ def snapped(values: Floats) -> Floats:
 
 
 def euler(matrix: Array, qubit: int) -> list[Step]:
-    """A 2 × 2 unitary of determinant 1 as three rotations."""
-    cos, sin = matrix[:, 0]
+    """A 2 × 2 unitary of determinant 1 as three rotations. A stack of them gives arrays of angles."""
+    cos, sin = np.moveaxis(matrix[..., 0], -1, 0)
     return [
-        Step("rz", (qubit,), float(-np.angle(sin) - np.angle(cos))),
-        Step("ry", (qubit,), float(2 * np.arctan2(abs(sin), abs(cos)))),
-        Step("rz", (qubit,), float(np.angle(sin) - np.angle(cos))),
+        Step("rz", (qubit,), -np.angle(sin) - np.angle(cos)),
+        Step("ry", (qubit,), 2 * np.arctan2(abs(sin), abs(cos))),
+        Step("rz", (qubit,), np.angle(sin) - np.angle(cos)),
     ]
 
 
