@@ -30,8 +30,7 @@ def check_rounds(plan: Plan[object], rounds: Sequence[Sequence[Experiment]], eng
 def warn_of_noise(plan: Plan[object], rounds: Sequence[Sequence[Experiment]], engine: Engine) -> None:
     """Give the warnings of ``resources`` about noise."""
     if engine.capabilities.noisy and isinstance(engine, CompilingEngine):
-        experiments = [experiment for experiments in rounds for experiment in experiments]
-        for name, cost in costs_by_name(experiments, engine.compiler, None).items():
+        for name, cost in costs_by_name(rounds, engine.compiler, None).items():
             if note := noise_warning(name, cost, plan.settings.route):
                 warnings.warn(note, stacklevel=4)
 

@@ -99,7 +99,7 @@ def resources(layer: Layer, x: Any, *, backend: Any = None, **options: Any) -> R
         settings = replace(settings, capabilities=capabilities, compiler=compiler)
     counted = Plan(Layers.of(task, settings), settings)
     rounds = counted.forecast()
-    costs = costs_by_name([one for experiments in rounds for one in experiments], compiler, sampler_options)
+    costs = costs_by_name(rounds, compiler, sampler_options)
     sampled = [] if settings.options.exact else rounds
     jobs = [job for experiments in sampled for job in workload(experiments, compiler, sampler_options).jobs]
     notes = [note for name, cost in costs.items() if (note := noise_warning(name, cost, settings.route))]

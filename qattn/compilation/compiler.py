@@ -31,6 +31,7 @@ from qattn.compilation.targets import (
 )
 from qattn.experiments.experiment import Experiment
 from qattn.experiments.outcomes import register_widths
+from qattn.experiments.template import Template
 
 #: The widest circuit that is packed. Wider ones have so many gates that they need the best qubits.
 MAX_PACKED_QUBITS = 8
@@ -45,6 +46,7 @@ class Compiled:
     Attributes:
         circuit: All copies, transpiled. With ``a`` angles and ``w`` classical bits in the template, the
             Parameter of index ``c * a + k`` is angle ``k`` of copy ``c``, whose bits start at ``c * w``.
+            The copies of a pooled experiment share their Parameters.
         single: One copy alone.
         layout: The physical qubits of each copy.
         errors: For each copy, the estimated chance that a gate or measurement fails in one execution.
@@ -63,7 +65,7 @@ class Compiled:
 
     @property
     def copies(self) -> int:
-        """The number of bindings that one execution serves."""
+        """The number of shots that one execution gives."""
         return len(self.layout)
 
     @property
@@ -130,14 +132,18 @@ class Compiler:
         return _ROUTED if self.pass_manager is None else _new_cache()
 
     @cached_property
-    def _compiled(self) -> WeakKeyDictionary[Experiment, Compiled]:
+    def _compiled(self) -> WeakKeyDictionary[Template, dict[tuple[int, bool], Compiled]]:
         return WeakKeyDictionary()
 
     def compile(self, experiment: Experiment) -> Compiled:
         """The experiment's circuit, checked against the backend."""
-        if experiment not in self._compiled:
-            self._compiled[experiment] = self._compile(experiment)
-        return self._compiled[experiment]
+        known, key = (
+            self._compiled.setdefault(experiment.template, {}),
+            (experiment.bindings, experiment.pooled),
+        )
+        if key not in known:
+            known[key] = self._compile(experiment)
+        return known[key]
 
     def _compile(self, experiment: Experiment) -> Compiled:
         template, what = experiment.circuit, experiment.name
@@ -156,7 +162,9 @@ class Compiler:
         if routed.placer is None:
             circuit = routed.circuit.copy()
         else:
-            circuit = _lay_out(routed.circuit, places, experiment.template.size, self.target)
+            circuit = _lay_out(
+                routed.circuit, places, 0 if experiment.pooled else experiment.template.size, self.target
+            )
         circuit.name, circuit.metadata = template.name, dict(template.metadata)
         if self._checks:
             check_circuit(circuit, self._accepted, what, self._name, device=self.ibm)
@@ -209,13 +217,14 @@ class Compiler:
         small = routed.circuit.num_qubits <= MAX_PACKED_QUBITS and is_static(routed.circuit)
         if not (self.pack and small and routed.placer):
             return [routed.place]
-        most = len(routed.placer.several(experiment.bindings))
+        most = len(
+            routed.placer.several(self.target.num_qubits if experiment.pooled else experiment.bindings)
+        )
 
         def cost(places: list[Place]) -> float:
             # Errors shrink the signal by exp(-loss), which takes exp(2 loss) times the shots to make up.
-            return (
-                executions(experiment, len(places)) * sum(math.exp(2 * p.loss) for p in places) / len(places)
-            )
+            runs = 1 / len(places) if experiment.pooled else executions(experiment, len(places))
+            return runs * sum(math.exp(2 * p.loss) for p in places) / len(places)
 
         return min((routed.placer.several(count) for count in range(1, most + 1)), key=cost)
 
@@ -236,7 +245,10 @@ def _vetted(circuit: object, template: QuantumCircuit, what: str) -> QuantumCirc
 
 
 def _lay_out(single: QuantumCircuit, places: Sequence[Place], angles: int, target: Target) -> QuantumCircuit:
-    """A circuit as wide as the device, with a copy of ``single`` at each place."""
+    """A circuit as wide as the device, with a copy of ``single`` at each place.
+
+    Each copy has that many ``angles`` of its own. With none, all keep the Parameters of ``single``.
+    """
     whole = single
     if len(places) > 1:
         whole, vector = (
@@ -246,7 +258,9 @@ def _lay_out(single: QuantumCircuit, places: Sequence[Place], angles: int, targe
         for copy in range(len(places)):
             for register in single.cregs:
                 whole.add_register(ClassicalRegister(len(register), f"{register.name}_{copy}"))
-            own = single.assign_parameters([vector[copy * angles + p.index] for p in single.parameters])
+            own = single
+            if angles:
+                own = single.assign_parameters([vector[copy * angles + p.index] for p in single.parameters])
             qubits = range(copy * single.num_qubits, (copy + 1) * single.num_qubits)
             whole.compose(own, qubits, range(copy * single.num_clbits, whole.num_clbits), inplace=True)
     physical = [qubit for place in places for qubit in place.qubits]

@@ -12,7 +12,7 @@ from qattn._util.arrays import Floats, Integers
 from qattn.compilation.circuit_analysis import mid_circuit_measurements
 from qattn.compilation.compiler import Compiled
 from qattn.compilation.conformance import MID_CIRCUIT_BITS
-from qattn.compilation.schedule import calibration_rows, slots_by_shots
+from qattn.compilation.schedule import calibration_rows, pooled_repeats, slots_by_shots
 from qattn.compilation.slot_map import SlotMap
 from qattn.compilation.targets import ROTATIONS
 from qattn.experiments.experiment import Experiment
@@ -46,20 +46,33 @@ class Pub:
         return int((self.slots >= 0).sum()) * (self.shots or 0)
 
 
-def dispatch(experiment: Experiment, compiled: Compiled) -> tuple[list[Pub], SlotMap]:
-    """Share an experiment's bindings among the copies, and add the calibrations of each copy."""
-    rows, pubs = experiment.values, []
+def dispatch(
+    experiment: Experiment, compiled: Compiled, pooled_shots: int | None = None
+) -> tuple[list[Pub], SlotMap]:
+    """Share an experiment's bindings among the copies, and add the calibrations of each copy.
+
+    ``pooled_shots`` is the shot count of every row, if the experiment is pooled and not exact.
+    """
+    rows, pubs, copies = experiment.values, [], compiled.copies
     # The transpiler may have dropped Parameters, and a cached circuit has those of an earlier template.
     columns = [parameter.index for parameter in compiled.circuit.parameters]
-    for shots, slots in slots_by_shots(experiment, compiled.copies).items():
-        # An unused slot runs the last row, and its outcomes are dropped.
-        values = rows[slots].reshape(len(slots), compiled.copies * rows.shape[1])[:, columns]
-        pubs.append(Pub(compiled.circuit, np.ascontiguousarray(values, float), shots, slots))
+    if experiment.pooled:
+        repeats = pooled_repeats(experiment, copies, pooled_shots)
+        order = np.repeat(np.arange(len(rows)), repeats[: len(rows)])
+        pubs.append(
+            Pub(compiled.circuit, rows[order][:, columns], pooled_shots, np.tile(order[:, None], copies))
+        )
+        readout = pooled_shots, int(repeats[-1])
+    else:
+        for shots, slots in slots_by_shots(experiment, copies).items():
+            # An unused slot runs the last row, and its outcomes are dropped.
+            values = rows[slots].reshape(len(slots), copies * rows.shape[1])[:, columns]
+            pubs.append(Pub(compiled.circuit, np.ascontiguousarray(values, float), shots, slots))
     if experiment.calibrate_readout:
-        shots, repeats = calibration_rows(experiment)
+        shots, count = readout if experiment.pooled else calibration_rows(experiment)
         for bit in (0, 1):
-            slots = np.full((repeats, compiled.copies), len(rows) + bit)
-            pubs.append(Pub(_readout_circuit(compiled, bit), np.empty((repeats, 0)), shots, slots))
+            slots = np.full((count, copies), len(rows) + bit)
+            pubs.append(Pub(_readout_circuit(compiled, bit), np.empty((count, 0)), shots, slots))
     slot_map = SlotMap(
         registers=tuple(register_widths(experiment.circuit).items()),
         bindings=experiment.bindings,
@@ -67,6 +80,7 @@ def dispatch(experiment: Experiment, compiled: Compiled) -> tuple[list[Pub], Slo
         readout=experiment.calibrate_readout,
         exact=experiment.shots is None,
         slots=[pub.slots.tolist() for pub in pubs],
+        pooled=experiment.pooled,
     )
     return pubs, slot_map
 

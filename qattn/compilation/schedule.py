@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import heapq
+from collections.abc import Sequence
 
 import numpy as np
 
-from qattn._util.arrays import Integers
+from qattn._util.arrays import Floats, Integers
 from qattn.experiments.experiment import Experiment
 
 #: Unequal shots become repeats of one shot count, unless that takes more repeats than this on average.
 MAX_REPEATS = 64
+# Pooled bindings are repeated up to this often on average, to come this close to the shots that they need.
+# Every row is returned and stored for each copy, so many bindings are repeated less.
+_MOST_POOLED_REPEATS, _POOLED_ROUNDING, _MANY_ROWS = 4, 0.06, 6_000
 
 
 def assign_copies(experiment: Experiment, copies: int) -> Integers:
@@ -75,3 +79,33 @@ def _slots(bindings: Integers, copy: Integers, copies: int) -> Integers:
     for own, queue in enumerate(queues):
         slots[: len(queue), own] = queue
     return slots
+
+
+def pooled_shots(experiments: Sequence[Experiment], copies: Sequence[int]) -> int | None:
+    """One shot count for all rows of a round's pooled experiments, so that they share a job.
+
+    A binding is repeated in as many rows as its shots need. This is the largest count that rounds them little.
+    """
+    needed = [
+        _executions_needed(one, count) for one, count in zip(experiments, copies, strict=True) if one.pooled
+    ]
+    if not needed or experiments[0].shots is None:
+        return None
+    wanted = np.concatenate(needed)
+    repeats = np.arange(1, np.clip(_MANY_ROWS // len(wanted), 1, _MOST_POOLED_REPEATS) + 1)
+    counts = np.ceil([np.median(wanted), *(wanted.mean() / repeats)]).clip(wanted.mean() / MAX_REPEATS)
+    rounding = np.array([np.abs(np.rint(wanted / count).clip(1) * count - wanted).sum() for count in counts])
+    return int(counts[rounding <= max(_POOLED_ROUNDING * wanted.sum(), rounding.min())].max())
+
+
+def pooled_repeats(experiment: Experiment, copies: int, shots: int | None) -> Integers:
+    """The rows of that many shots for each binding, each probe, and the two readout calibrations if any."""
+    needed = _executions_needed(experiment, copies)
+    return np.rint(needed / (shots or 1)).clip(1).astype(np.int64)
+
+
+def _executions_needed(experiment: Experiment, copies: int) -> Floats:
+    calibrations = experiment.probes + 2 * experiment.calibrate_readout
+    if experiment.shots is None:
+        return np.ones(experiment.bindings + calibrations)
+    return np.append(experiment.shots, [experiment.calibration_shots] * calibrations) / copies

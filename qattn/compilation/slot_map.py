@@ -26,6 +26,7 @@ class SlotMap:
         exact: Whether the weights are probabilities.
         slots: For each pub, each of its rows and each copy, what ran there. Bindings are numbered first,
             then probes, then the two readout calibrations. An unused slot is -1.
+        pooled: Whether the counts of all copies are summed, as if there were one.
     """
 
     registers: tuple[tuple[str, int], ...]
@@ -34,6 +35,7 @@ class SlotMap:
     readout: bool
     exact: bool
     slots: Sequence[Sequence[Sequence[int]]]
+    pooled: bool = False
 
     @property
     def copies(self) -> int:
@@ -59,8 +61,9 @@ class SlotMap:
             )
         try:
             registers = tuple((name, width) for name, width in data["registers"])
+            bindings, probes, readout = data["bindings"], data["probes"], data["readout"]
             return cls(
-                registers, *(data[name] for name in ("bindings", "probes", "readout", "exact", "slots"))
+                registers, bindings, probes, readout, data["exact"], data["slots"], bool(data.get("pooled"))
             )
         except KeyError as error:
             raise ValueError(f"this slot map is damaged: it lacks {error}") from error
@@ -71,26 +74,32 @@ class SlotMap:
         if got != expected:
             raise ValueError(f"counts came back for {got} bindings in each pub, but {expected} were sent")
         own: list[list[Tally]] = [[] for _ in range(self.bindings)]
-        known: list[list[list[Tally]]] = [[[] for _ in range(self.probes + 2)] for _ in range(self.copies)]
+        apart = 1 if self.pooled else self.copies
+        known: list[list[list[Tally]]] = [[[] for _ in range(self.probes + 2)] for _ in range(apart)]
         copy = np.zeros(self.bindings, dtype=np.int64)
         for pub_slots, pub in zip(self.slots, tallies, strict=True):
             for row_slots, row in zip(pub_slots, pub, strict=True):
                 for place, (slot, tally) in enumerate(zip(row_slots, row, strict=True)):
                     if slot >= self.bindings:
-                        known[place][slot - self.bindings].append(tally)
+                        known[place % apart][slot - self.bindings].append(tally)
                     elif slot >= 0:
                         own[slot].append(tally)
                         copy[slot] = place
         return replace(
             self._stack(own),
-            copy=copy if self.copies > 1 else None,
+            copy=copy if apart > 1 else None,
             probes=tuple(self._stack(rows[:-2]) for rows in known) if self.probes else (),
             readout=tuple(self._stack(rows[-2:]) for rows in known) if self.readout else (),
         )
 
     def _stack(self, rows: Sequence[Sequence[Tally]]) -> Outcomes:
         joined = (map(np.concatenate, zip(*row, strict=True)) for row in rows)
-        return Outcomes.stack(dict(self.registers), [self._summed(*columns) for columns in joined])
+        outcomes = Outcomes.stack(dict(self.registers), [self._summed(*columns) for columns in joined])
+        return (
+            replace(outcomes, weight=outcomes.weight / self.copies)
+            if self.exact and self.pooled
+            else outcomes
+        )
 
     def _summed(self, outcomes: Integers, weights: Array) -> Tally:
         distinct, where = np.unique(outcomes, return_inverse=True)

@@ -14,6 +14,7 @@ from qattn.compilation.compiler import Compiler
 from qattn.compilation.conformance import convert_mid_circuit_measurements
 from qattn.compilation.dispatch import Pub, dispatch
 from qattn.compilation.sampler_options import for_shots, options_for
+from qattn.compilation.schedule import pooled_shots
 from qattn.compilation.slot_map import SlotMap
 from qattn.compilation.stage import JobEntry, PubEntry, Stage
 from qattn.experiments.decoders import decoder_to_dict
@@ -46,8 +47,9 @@ def workload(
     by_experiment: list[list[Pub]] = []
     slot_maps = []
     by_options: dict[str, list[int]] = {}
+    shots_of_pooled = pooled_shots(experiments, [compiler.compile(one).copies for one in experiments])
     for experiment in experiments:
-        own, slot_map = dispatch(experiment, compiler.compile(experiment))
+        own, slot_map = dispatch(experiment, compiler.compile(experiment), shots_of_pooled)
         options = {}
         if sampler_options is not None:
             options = options_for([pub.circuit for pub in own], experiment.calibrate_readout, sampler_options)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import statistics
 from typing import Any
 
 from qiskit.circuit import (
@@ -81,6 +82,16 @@ def capabilities_of(backend: BackendV2) -> Capabilities:
         reset="reset" in target,
         feedforward="if_else" in target,
         qubits=target.num_qubits or None,
+        gate_error=_gate_error(target) if is_noisy(backend) else None,
+    )
+
+
+def _gate_error(target: Target) -> float | None:
+    """The median error of a two-qubit gate, raised for one-qubit gates and, on a lattice, for routing."""
+    entries = (entry for name in _ENTANGLERS if name in target for entry in target[name].values())
+    errors = [entry.error for entry in entries if entry is not None and entry.error]
+    return (
+        statistics.median(errors) * (1.3 if target.build_coupling_map() is None else 2.0) if errors else None
     )
 
 

@@ -21,6 +21,8 @@ class Capabilities:
         any_unitary: It applies any matrix as one gate, so weights need no synthesis.
         tile_qubits: The width that suits a circuit with index registers.
         memory_qubits: The most qubits, with the bits that it branches on, whose state it can hold.
+        gate_error: About what one CX of a circuit adds to its chance of an error, with the one-qubit gates
+            and the routing that come with it. It is None where the backend states no error rates.
     """
 
     name: str
@@ -33,6 +35,7 @@ class Capabilities:
     any_unitary: bool = False
     tile_qubits: int = 12
     memory_qubits: int | None = None
+    gate_error: float | None = None
 
 
 #: An imagined noiseless device on which every pair of qubits is coupled.

@@ -49,6 +49,9 @@ class Experiment:
             same qubits, and on every copy where a device holds several copies of the circuit.
         calibrate_readout: Also read all zeros and all ones on the qubits that are measured.
         calibration_shots: The shots of each probe and of each readout calibration.
+        pooled: Where a device holds several copies, each runs every binding and their counts are summed. So
+            one calibration serves them all, and the errors that differ between copies average out. The
+            shots are rounded to suit.
         index_shots: How each binding's shots should fall on the readings of its index registers, with an
             axis for each of those. A backend with ``any_shots`` sees to that, and else the circuit does.
         postselect: A classical register that must read 0 for a shot to be kept. In the other shots
@@ -64,6 +67,7 @@ class Experiment:
     probes: int = 0
     calibrate_readout: bool = False
     calibration_shots: int = 0
+    pooled: bool = False
     index_shots: Integers | None = None
     postselect: str | None = None
     keep_counts: bool = False
@@ -76,7 +80,7 @@ class Experiment:
                 f"the {self.name} circuit needs {angles:,} angles, and the limit is {MAX_ANGLES:,}; "
                 'backend="aer" with tokens="superposed" and softmax="compiled" fits, without keep_counts'
             )
-        return self.template.parameterized().circuit()
+        return self.template.parameterized_circuit
 
     @cached_property
     def values(self) -> Floats:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from itertools import islice
 from typing import Self
 
@@ -75,6 +76,11 @@ class Template(ABC):
         return self.map_angles(
             lambda angles, _: angles.with_values(np.fromiter(islice(unused, angles.size), dtype=object))
         )
+
+    @cached_property
+    def parameterized_circuit(self) -> QuantumCircuit:
+        """The circuit of :meth:`parameterized`, built once."""
+        return self.parameterized().circuit()
 
     def values_of(self, bindings: int) -> Floats:
         """The angles of that many bindings, one in each row."""

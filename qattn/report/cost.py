@@ -11,6 +11,7 @@ from qattn._util.storage import Document
 from qattn.compilation import costs
 from qattn.compilation.circuit_analysis import mid_circuit_measurements
 from qattn.compilation.compiler import Compiler
+from qattn.compilation.dispatch import Pub
 from qattn.compilation.staging import workload
 from qattn.compilation.targets import has_errors
 from qattn.experiments.experiment import Experiment
@@ -74,21 +75,24 @@ class Cost:
 
 
 def costs_by_name(
-    experiments: Sequence[Experiment], compiler: Compiler, sampler_options: Document | None
+    rounds: Sequence[Sequence[Experiment]], compiler: Compiler, sampler_options: Document | None
 ) -> dict[str, Cost]:
     """The cost of the experiments of each name."""
     named: dict[str, list[Experiment]] = {}
-    for experiment in experiments:
-        named.setdefault(experiment.name, []).append(experiment)
-    return {name: _cost(own, compiler, sampler_options) for name, own in named.items()}
+    pubs: dict[str, list[Pub]] = {}
+    for experiments in rounds:
+        for experiment, own in zip(
+            experiments, workload(experiments, compiler, sampler_options, split=False).pubs, strict=True
+        ):
+            named.setdefault(experiment.name, []).append(experiment)
+            pubs.setdefault(experiment.name, []).extend(own)
+    return {name: _cost(named[name], pubs[name], compiler) for name in named}
 
 
-def _cost(experiments: Sequence[Experiment], compiler: Compiler, sampler_options: Document | None) -> Cost:
+def _cost(experiments: Sequence[Experiment], pubs: Sequence[Pub], compiler: Compiler) -> Cost:
     compiled = [compiler.compile(experiment) for experiment in experiments]
     worst = max(compiled, key=lambda one: (costs.two_qubit_gates(one.single), one.error, one.single.size()))
     gates = costs.gate_counts(worst.single)
-    sampled = [experiment for experiment in experiments if experiment.shots is not None]
-    pubs = [pub for own in workload(sampled, compiler, sampler_options, split=False).pubs for pub in own]
     return Cost(
         circuit=worst.circuit,
         circuits=tuple(one.circuit for one in compiled),

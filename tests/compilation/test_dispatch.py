@@ -11,6 +11,7 @@ from qattn.compilation.circuit_analysis import measurements
 from qattn.compilation.compiler import Compiler
 from qattn.compilation.dispatch import dispatch
 from qattn.compilation.slot_map import SlotMap
+from qattn.compilation.staging import workload
 from tests.device_cases import coins, dynamic, experiment, experiment_of, fake, line, run, table
 
 
@@ -112,3 +113,26 @@ def test_readout_is_calibrated_without_an_x_gate_and_on_reused_qubits(gates):
     assert "x" not in backend.target
     (readout,) = run(LocalEngine(backend), experiment(dynamic, 1, None, calibrate_readout=True)).readout
     assert table(readout) == pytest.approx(np.eye(16)[[0, 15]])
+
+
+def test_every_copy_runs_every_pooled_binding_and_a_round_shares_one_job(packer):
+    numbers, shots = np.array([3, 12, 6]), np.array([4000, 9000, 4100])
+    options = {"calibration_shots": 5000, "calibrate_readout": True, "pooled": True}
+    one = experiment_of(coins, spelling(numbers), shots, spelling([9]), **options)
+    other = experiment(bindings=2, shots=7000, **options)
+    (pubs, _), (slot_map, _), jobs = workload([one, other], packer, None)
+    copies = packer.compile(one).copies
+    assert (len(jobs), pubs[0].circuit.num_parameters, copies > 10) == (1, 4, True)
+    counts = [
+        [sum(outcome << 4 * copy for copy in range(copies)) for outcome in numbers_read]
+        for numbers_read in (
+            np.append(numbers, 9)[pubs[0].slots[:, 0]].tolist(),
+            [0] * len(pubs[1].slots),
+            [15] * len(pubs[2].slots),
+        )
+    ]
+    assert np.array_equal(pubs[0].values, spelling(np.append(numbers, 9))[pubs[0].slots[:, 0]])
+    outcomes = assemble(slot_map, [[{outcome: jobs[0].shots} for outcome in pub] for pub in counts])
+    assert (outcomes.outcome.tolist(), outcomes.copy) == (numbers.tolist(), None)
+    assert (np.abs(outcomes.weight - shots) <= copies * jobs[0].shots / 2).all()
+    assert [part.outcome.tolist() for part in (*outcomes.probes, *outcomes.readout)] == [[9], [0, 15]]

@@ -95,7 +95,11 @@ def row_gradient_experiments(
     )
     decoder, shots = RowDecoder(head, np.arange(count), np.ones(count)), settings.options.shots
     each = None if shots is None else np.full(count, shots)
-    return [Experiment("row", template, decoder, count, each, 0, settings.mitigated, shots or 0)]
+    return [
+        Experiment(
+            "row", template, decoder, count, each, 0, settings.mitigated, shots or 0, settings.mitigated
+        )
+    ]
 
 
 def row_gradients(

@@ -56,6 +56,7 @@ def row_experiments(
                 probes=_PROBES * probed,
                 calibrate_readout=settings.mitigated,
                 calibration_shots=0 if own_shots is None else typical_shots(own_shots),
+                pooled=settings.mitigated,
                 postselect="flag_bits"
                 if options.reloads and not (settings.mitigated or options.keep_counts)
                 else None,

@@ -42,7 +42,9 @@ def noise():
 
 
 def test_traits():
-    assert capabilities_of(fake("Kingston")) == Capabilities("fake_kingston", True, True, True, True, 156)
+    assert capabilities_of(fake("Kingston")) == Capabilities(
+        "fake_kingston", True, True, True, True, 156, gate_error=pytest.approx(0.004, rel=0.2)
+    )
     assert not capabilities_of(fake("Miami")).feedforward
     assert not capabilities_of(fake("Miami")).reset
     quiet = AerSimulator(), AerSimulator(noise_model=NoiseModel()), line(noise_info=False), BasicSimulator()
