@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from qiskit.providers import BackendV2
 
 from qattn.backends.profiles import read_profile, shipped_profiles
-from qattn.backends.simulators.choice import fake_classes
+from qattn.backends.simulators.choice import fake_classes, realistic_names
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,7 @@ class BackendInfo:
 
     Attributes:
         name: The name.
-        kind: ``"simulator"``, ``"fake"``, ``"device"`` or ``"profile"``.
+        kind: ``"simulator"``, ``"fake"``, ``"realistic"``, ``"device"`` or ``"profile"``.
         qubits: Its qubits, or None where memory limits them or the device is chosen later.
         feedforward: Whether it can branch on a measurement, or None where the device is chosen later.
         description: A few words about it.
@@ -31,7 +31,7 @@ class BackendInfo:
 
 
 def list_backends(*, offline: bool = False) -> list[BackendInfo]:
-    """Aer, every fake device, the shipped profiles, and the devices of the default IBM account.
+    """Aer, every fake and realistic device, the shipped profiles, and the default IBM account's devices.
 
     Where the account's devices cannot be listed, a warning says why.
 
@@ -53,7 +53,9 @@ def list_backends(*, offline: bool = False) -> list[BackendInfo]:
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # About the fakes' error rates.
         fakes = [info(kind(), "fake") for kind in fake_classes().values()]
     found = [BackendInfo("aer", "simulator", None, True, "Aer without noise")]
-    found += sorted(fakes, key=lambda fake: (-(fake.qubits or 0), fake.name))
+    fakes.sort(key=lambda fake: (-(fake.qubits or 0), fake.name))
+    realistic = {fake: name for name, fake in realistic_names().items()}
+    found += fakes + [replace(fake, name=realistic[fake.name], kind="realistic") for fake in fakes]
     for name, path in shipped_profiles().items():
         profile = read_profile(path)
         same = next((one for one in found if one.name == profile.backend), None)

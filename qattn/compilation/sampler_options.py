@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from qiskit.circuit import QuantumCircuit
@@ -14,6 +15,42 @@ from qattn.compilation.circuit_analysis import is_static
 
 #: IBM allows eight tags on a job, and qattn uses two.
 _SPARE_TAGS = 6
+
+
+#: qattn's decoupling. Without the skip, every idle qubit of the device would be pulsed.
+_DECOUPLING = {"enable": True, "sequence_type": "XpXm", "skip_reset_qubits": True}
+#: The options that qattn can carry out itself, on a backend that IBM's sampler does not serve.
+_LOCAL_OPTIONS = {
+    "dynamical_decoupling": ("enable", "sequence_type", "skip_reset_qubits"),
+    "twirling": ("enable_gates", "num_randomizations", "shots_per_randomization"),
+}
+#: The phase of the axis of each pi pulse, in each of the sampler's decoupling sequences.
+_SEQUENCES = {"XX": (0.0, 0.0), "XpXm": (0.0, math.pi), "XY4": (0.0, math.pi / 2, math.pi, -math.pi / 2)}
+
+
+@dataclass(frozen=True)
+class Suppression:
+    """What a job's sampler options do to its circuits, for the backends that IBM's sampler does not serve.
+
+    Attributes:
+        decoupling: The phase of each pulse that fills a wait. Empty means no decoupling.
+        skip_reset_qubits: Whether a wait at the start or after a reset is left alone.
+        twirl_gates: Whether two-qubit gates are twirled.
+    """
+
+    decoupling: tuple[float, ...] = ()
+    skip_reset_qubits: bool = False
+    twirl_gates: bool = False
+
+    @classmethod
+    def of(cls, options: Document) -> Suppression:
+        """Read sampler options, with the sampler's defaults."""
+        decoupling, twirling = options.get("dynamical_decoupling", {}), options.get("twirling", {})
+        return cls(
+            _SEQUENCES[decoupling.get("sequence_type", "XX")] if decoupling.get("enable") else (),
+            bool(decoupling.get("skip_reset_qubits")),
+            bool(twirling.get("enable_gates")),
+        )
 
 
 def checked_options(options: object) -> Document:
@@ -53,6 +90,20 @@ def checked_options(options: object) -> Document:
         ) from None
 
 
+def local_options(options: object, backend: str) -> Document:
+    """As :func:`checked_options`, for a backend on which qattn applies them itself."""
+    chosen = checked_options(options)
+    for group, values in chosen.items():
+        for name, value in values.items() if isinstance(values, dict) else [("", values)]:
+            if name not in _LOCAL_OPTIONS.get(group, ()) and (name, value) != ("enable_measure", False):
+                known = ", ".join(f"{key}.{one}" for key, names in _LOCAL_OPTIONS.items() for one in names)
+                raise ValueError(
+                    f"sampler_options set {f'{group}.{name}'.strip('.')}, which only IBM's runtime knows, "
+                    f"and that does not run {backend!r}. Leave it out. Here qattn applies {known}."
+                )
+    return chosen
+
+
 def options_for(circuits: Sequence[QuantumCircuit], mitigate: bool, own: Document) -> Document:
     """The options for all the circuits of one experiment, so that calibration sees what it corrects.
 
@@ -62,11 +113,14 @@ def options_for(circuits: Sequence[QuantumCircuit], mitigate: bool, own: Documen
     branches = any(circuit.has_control_flow_op() for circuit in circuits)
     options: Document = {}
     if mitigate and not branches:
-        # Without the skip, every idle qubit of the device would be pulsed.
-        options["dynamical_decoupling"] = {"enable": True, "sequence_type": "XpXm", "skip_reset_qubits": True}
         # A Pauli does not pass through a fractional gate, so such a gate cannot be twirled.
         if all(is_static(circuit) and "rzz" not in circuit.count_ops() for circuit in circuits):
             options["twirling"] = {"enable_gates": True}
+        else:
+            # Twirled circuits have no long waits, and there the pulses cost more than they save.
+            options["dynamical_decoupling"] = dict(_DECOUPLING)
+    if own.get("dynamical_decoupling", {}).get("enable"):
+        options["dynamical_decoupling"] = dict(_DECOUPLING)
     for key, value in own.items():
         options[key] = options[key] | value if key in options else value
     if branches and (_twirls(options) or options.get("dynamical_decoupling", {}).get("enable")):

@@ -53,6 +53,11 @@ def is_stock_fake(backend: BackendV2) -> bool:
     return stock is not None and getattr(backend.run, "__func__", None) is stock.run
 
 
+def is_stock_aer(backend: BackendV2) -> bool:
+    """Whether it is an Aer simulator, or a generic backend whose ``run`` nobody has replaced."""
+    return isinstance(backend, AerSimulator) or getattr(backend.run, "__func__", None) is GenericBackendV2.run
+
+
 def runs_on_aer(backend: BackendV2) -> bool:
     """Whether its ``run`` is known to be Aer's."""
     return isinstance(backend, AerSimulator | GenericBackendV2) or is_fake(backend)
@@ -61,6 +66,11 @@ def runs_on_aer(backend: BackendV2) -> bool:
 def has_errors(target: Target) -> bool:
     """Whether any instruction states an error rate above zero."""
     return any(entry is not None and entry.error for name in target for entry in target[name].values())
+
+
+def is_device_like(backend: BackendV2) -> bool:
+    """Whether it has couplings and errors, so that packing and twirling can gain on it."""
+    return backend.coupling_map is not None and has_errors(backend.target) and is_noisy(backend)
 
 
 def is_noisy(backend: BackendV2) -> bool:

@@ -12,10 +12,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
 import numpy as np
+from qiskit.circuit import QuantumCircuit
 
 from qattn._util.arrays import Floats, shares
-from qattn.backends.simulators.emulation import Part, parts_of
 from qattn.backends.simulators.exact import probabilities
+from qattn.compilation.circuit_analysis import components, measurements, restrict
 from qattn.compilation.dispatch import Pub
 from qattn.compilation.slot_map import SlotMap
 from qattn.compilation.stage import Stage
@@ -53,18 +54,17 @@ class _Sent:
         return np.array([found[slot] for slot in range(self.slot_map.bindings + self.slot_map.probes)])
 
     @cached_property
-    def _first_copy(self) -> list[Part]:
-        return [part for part in parts_of(self.pubs[0].circuit, self.slot_map.width) if part.copy == 0]
+    def _first_copy(self) -> list[QuantumCircuit]:
+        circuit, width = self.pubs[0].circuit, self.slot_map.width
+        parts = restrict(circuit, components(circuit))
+        return [part for part in parts if min(measurements(part), default=width) < width]
 
     def noiseless(self, angles: Floats) -> Outcomes:
         """The exact outcomes of some rows of angles."""
         tallies = []
         for row in angles:
             values = dict(zip(self.pubs[0].circuit.parameters, row, strict=False))
-            parts = [
-                probabilities(part.circuit.assign_parameters(values, strict=False))
-                for part in self._first_copy
-            ]
+            parts = [probabilities(part.assign_parameters(values, strict=False)) for part in self._first_copy]
             outcomes, chances = zip(*parts, strict=True)
             tallies.append(
                 (reduce(np.bitwise_or.outer, outcomes).ravel(), reduce(np.multiply.outer, chances).ravel())

@@ -13,7 +13,7 @@ from qattn.backends.engine import Engine
 
 def is_simulator_name(name: str) -> bool:
     """Whether :func:`simulator_for` knows the name."""
-    return name == "aer" or name in fake_classes()
+    return name == "aer" or name in fake_classes() or name in realistic_names()
 
 
 def simulator_for(
@@ -28,15 +28,28 @@ def simulator_for(
             if value is not None:
                 raise ValueError(
                     f"{option} does not apply to backend='aer', which runs circuits as they are built. "
-                    "Leave it out, or use a device such as 'fake_kingston' or an AerSimulator."
+                    f"Leave it out, or use a device such as 'fake_{example_chip()}' or an AerSimulator."
                 )
         from qattn.backends.simulators.aer import AerEngine
 
         return AerEngine(executor=executor)
     from qattn.backends.simulators.local import LocalEngine
 
-    device = fake_device(backend) if isinstance(backend, str) else backend
-    return LocalEngine(device, pass_manager=pass_manager, sampler_options=sampler_options)
+    realistic = isinstance(backend, str) and backend in realistic_names()
+    device = fake_device(realistic_names().get(backend, backend)) if isinstance(backend, str) else backend
+    return LocalEngine(
+        device, pass_manager=pass_manager, sampler_options=sampler_options, realistic=realistic
+    )
+
+
+def example_chip() -> str:
+    """The chip that messages name as an example. Its fake is installed, though IBM retires some."""
+    return "kingston" if "fake_kingston" in fake_classes() else min(fake_classes()).removeprefix("fake_")
+
+
+def realistic_names() -> dict[str, str]:
+    """The name of each realistic device, and that of the fake that it is made from."""
+    return {name.replace("fake_", "realistic_", 1): name for name in fake_classes()}
 
 
 @cache

@@ -2,31 +2,47 @@
 
 from __future__ import annotations
 
+import math
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
-import psutil
 from qiskit.circuit import QuantumCircuit
 from qiskit.providers import BackendV2
 from qiskit.transpiler import PassManager
 from qiskit_aer import AerSimulator
 
 from qattn.backends.engine import BlockingEngine, Meter
-from qattn.backends.simulators import density, exact
-from qattn.backends.simulators.emulation import emulate, noisy_probabilities, parts_of
-from qattn.backends.simulators.noise import DeviceNoise, ModelNoise
-from qattn.backends.simulators.sampling import MAX_DENSITY_QUBITS, sample
+from qattn.backends.simulators import exact, feasibility
+from qattn.backends.simulators.copies import apart, joined, sample_pubs, whole
+from qattn.backends.simulators.noisy.aer_model import ModelNoise, noisy_probabilities
+from qattn.backends.simulators.noisy.device import SimulatedDevice
+from qattn.backends.simulators.sampling import MAX_DENSITY_QUBITS
 from qattn.backends.simulators.statevector import MAX_QUBITS
-from qattn.compilation.circuit_analysis import components, is_static, used_qubits
+from qattn.compilation.circuit_analysis import is_static, used_qubits
 from qattn.compilation.compiler import Compiler
 from qattn.compilation.conformance import NARROWER
 from qattn.compilation.dispatch import Pub
+from qattn.compilation.sampler_options import Suppression, local_options, options_for
+from qattn.compilation.slot_map import SlotMap
 from qattn.compilation.stage import JobCounts, JobEntry, Stage
-from qattn.compilation.targets import capabilities_of, is_stock_fake, runs_on_aer
+from qattn.compilation.targets import (
+    capabilities_of,
+    is_device_like,
+    is_stock_aer,
+    is_stock_fake,
+    runs_on_aer,
+)
 from qattn.experiments.experiment import Experiment
 from qattn.experiments.outcomes import Tally
+
+#: The most twirled circuits for a binding in a backend's own ``run``, unless the caller chooses.
+RANDOMIZATIONS = 8
+#: Up to this width, Aer would not refuse packed copies at once, but simulate them as one state.
+_AER_QUBITS = 36
 
 
 class LocalEngine(BlockingEngine):
@@ -34,98 +50,141 @@ class LocalEngine(BlockingEngine):
 
     IBM's fake devices are the exception. Their ``run`` spends seconds on the noise of idle qubits and
     cannot hold copies side by side, so each unconnected part is simulated with only its own noise.
+    A backend with couplings and errors gets the packing, twirling and decoupling of an IBM device.
 
     Args:
         backend: A simulator, a fake device, or any other ``BackendV2``.
         pass_manager: Transpiles in place of qattn's own choice.
-        sampler_options: These belong to IBM's runtime, so any that are given are refused.
+        sampler_options: Twirling and decoupling, as IBM's sampler names them.
+        realistic: Give a fake the noise that it lacks.
     """
 
     backend: BackendV2
 
     def __init__(
-        self, backend: BackendV2, *, pass_manager: PassManager | None = None, sampler_options: object = None
+        self,
+        backend: BackendV2,
+        *,
+        pass_manager: PassManager | None = None,
+        sampler_options: object = None,
+        realistic: bool = False,
     ) -> None:
-        if sampler_options is not None and sampler_options != {}:
+        self.backend, self.capabilities = backend, capabilities_of(backend)
+        if realistic:
+            self.capabilities = replace(self.capabilities, name=backend.name.replace("fake_", "realistic_"))
+        self._emulated = is_stock_fake(backend)
+        if device := self._emulated or is_device_like(backend):
+            self.sampler_options = local_options(sampler_options, self.capabilities.name)
+        elif sampler_options is not None and sampler_options != {}:
             raise ValueError(
                 f"sampler_options are options of IBM's runtime, which does not run {backend.name!r}, so they "
-                "would have no effect. Leave them out, or use a real device. A simulator takes its own "
-                "options through backend.set_options(...)"
+                "would have no effect. Leave them out, or use a backend with couplings and errors. A "
+                "simulator takes its own options through backend.set_options(...)"
             )
-        self.backend, self.capabilities = backend, capabilities_of(backend)
-        self._emulated, self._warned = is_stock_fake(backend), False
-        self.compiler = Compiler(backend, pass_manager=pass_manager, pack=self._emulated)
-        self.sampler_options = {} if self.compiler.ibm else None
+        self.compiler = Compiler(backend, pass_manager=pass_manager, pack=device)
+        self._side_by_side, self._warned, self._announced = not is_stock_aer(backend), False, False
+        self._device = SimulatedDevice(backend, realistic)
 
     def check(self, experiments: Sequence[Experiment]) -> None:
-        """Raise ``ValueError`` if an experiment does not fit the backend or this machine's memory."""
+        """Raise ``ValueError`` if an experiment does not fit, and warn if simulating all will take long."""
+        name = self.capabilities.name
         for experiment in experiments:
             if experiment.shots is None and not self.capabilities.exact:
                 raise ValueError(
-                    f"shots=None needs exact probabilities, but {self.capabilities.name} can only be "
-                    'sampled. Give a number of shots, or use backend="aer" or an AerSimulator'
+                    f"shots=None needs exact probabilities, but {name} can only be sampled. Give a number "
+                    'of shots, or use backend="aer" or an AerSimulator'
                 )
             # The template is looked at first, since transpiling one that is far too wide takes long.
             if experiment.circuit.num_qubits <= (self.capabilities.qubits or np.inf):
                 self._check_memory(experiment.name, experiment.circuit)
+        seconds: dict[str, float] = defaultdict(float)
         for experiment in experiments:
             circuit = self.compiler.compile(experiment).single
             self._check_memory(experiment.name, circuit)
-            if experiment.shots is None:
-                self._check_exact(experiment.name, circuit)
             self._warn_of_missed_noise(experiment.name, circuit)
+            if self._emulates(experiment.shots is None):
+                seconds[experiment.name] += self._check_emulation(experiment)
+            elif runs_on_aer(self.backend):
+                seconds[experiment.name] += self._check_aer(experiment, circuit)
+        if not self._announced and (message := feasibility.announcement(name, seconds)):
+            self._announced = True
+            warnings.warn(message, stacklevel=2)
 
     def run_job(self, stage: Stage, job: JobEntry, rng: np.random.Generator, meter: Meter) -> JobCounts:
-        pubs, indices = stage.job_pubs(job), [index for index, _, _ in job.slices]
-        through_run = [k for k, pub in enumerate(pubs) if pub.shots is not None and not self._emulated]
-        sampled = sample(
-            self.backend, [pubs[k] for k in through_run], rng, lambda k: meter.add(indices[through_run[k]], 1)
-        )
-        counts = []
-        for number, (pub, index) in enumerate(zip(pubs, indices, strict=True)):
-            entry = stage.pubs[index]
-            slot_map = stage.slot_maps[entry.experiment]
-            if number in through_run:
-                rows = [slot_map.by_copy(row) for row in sampled[through_run.index(number)]]
-            else:
-                rows = self._simulate(pub, entry.postselect, slot_map.width, rng, partial(meter.add, index))
-            counts.append([[(read.tolist(), weights.tolist()) for read, weights in row] for row in rows])
-        return counts
+        indices, suppression = [index for index, _, _ in job.slices], Suppression.of(job.options)
+        slot_maps = [stage.slot_maps[stage.pubs[index].experiment] for index in indices]
+        pubs = list(zip(stage.job_pubs(job), slot_maps, strict=True))
+        found: dict[int, list[list[Tally]]] = {}
+        for number, (pub, _) in enumerate(pubs):
+            done = partial(meter.add, indices[number])
+            if self._emulates(pub.shots is None):
+                found[number] = self._device.run(pub, suppression, rng, done)
+            elif pub.shots is None:
+                found[number] = self._probabilities(pub, stage.pubs[indices[number]].postselect, done)
+        if rest := [number for number in range(len(pubs)) if number not in found]:
+            sampled = self._sample(
+                [pubs[number] for number in rest], job, rng, lambda k, rows: meter.add(indices[rest[k]], rows)
+            )
+            found.update(zip(rest, sampled, strict=True))
+        return [
+            [[(read.tolist(), weights.tolist()) for read, weights in row] for row in found[number]]
+            for number in range(len(pubs))
+        ]
 
     @cached_property
-    def _noise(self) -> DeviceNoise | ModelNoise:
-        if isinstance(self.backend, AerSimulator):
-            return ModelNoise(self.backend.options.noise_model)
-        return DeviceNoise(self.backend.target)
+    def _model(self) -> ModelNoise | None:
+        noisy = isinstance(self.backend, AerSimulator) and self.capabilities.noisy
+        return ModelNoise(self.backend.options.noise_model) if noisy else None
 
-    def _simulate(
-        self,
-        pub: Pub,
-        postselect: str | None,
-        width: int,
-        rng: np.random.Generator,
-        done: Callable[[float], None],
+    def _emulates(self, exactly: bool) -> bool:
+        """Whether qattn itself simulates the noise that the target states."""
+        return self._emulated or (exactly and self.capabilities.noisy and self._model is None)
+
+    def _probabilities(
+        self, pub: Pub, postselect: str | None, done: Callable[[float], None]
     ) -> list[list[Tally]]:
-        """A tally for each row and copy, without the backend's ``run``."""
-        tallies: Iterator[Tally]
-        if not self.capabilities.noisy:
-            bound = map(pub.circuit.assign_parameters, pub.values)
-            tallies = (exact.probabilities(circuit, postselect) for circuit in bound)
-        elif isinstance(self._noise, ModelNoise):
-            tallies = noisy_probabilities(pub.circuit, pub.values, self._noise.model, self._noise.confusion)
-        else:
-            return emulate(pub, width, self._noise, rng, done)
-        rows = []
-        for tally in tallies:
-            rows.append([tally])
-            done(1)
-        return rows
+        """The probabilities of each row and copy, without noise or under the caller's noise model."""
+        found, pieces = [], apart(pub)
+        for piece in pieces:
+            circuit, values, rows = piece.pub.circuit, piece.pub.values, []
+            if self._model is None:
+                tallies = (exact.probabilities(circuit.assign_parameters(own), postselect) for own in values)
+            else:
+                tallies = (tally for tally in noisy_probabilities(circuit, values, self._model))
+            for tally in tallies:
+                rows.append([tally])
+                done(len(pub.values) / len(pieces) / len(values))
+            found.append((piece, rows))
+        return joined(pub, found)
+
+    def _sample(
+        self,
+        pubs: list[tuple[Pub, SlotMap]],
+        job: JobEntry,
+        rng: np.random.Generator,
+        done: Callable[[int, float], None],
+    ) -> list[list[list[Tally]]]:
+        """Shots from the backend's own ``run``, which gets the copies side by side if it can hold them."""
+        count = job.options.get("twirling", {}).get("num_randomizations", 1)
+        if not (self.sampler_options or {}).get("twirling", {}).keys() - {"enable_gates"}:
+            count = min(count, RANDOMIZATIONS)
+        run = partial(sample_pubs, self.backend, pubs, Suppression.of(job.options), count, rng, done)
+        packed = max((len(used_qubits(pub.circuit)) for pub, _ in pubs if pub.slots.shape[1] > 1), default=0)
+        if self._side_by_side and packed > (_AER_QUBITS if runs_on_aer(self.backend) else 0):
+            try:
+                return run(whole)
+            except RuntimeError as error:
+                # A backend of the caller's own may turn out to be Aer inside.
+                if "Insufficient memory" not in str(error):
+                    raise
+                self._side_by_side = False
+        return run(apart)
 
     def _warn_of_missed_noise(self, what: str, circuit: QuantumCircuit) -> None:
         """A device's noise model without its coupling map leaves the gates on all other pairs perfect."""
-        if self._warned or not isinstance(self._noise, ModelNoise) or self.backend.coupling_map is not None:
+        if self._warned or self._model is None or self.backend.coupling_map is not None:
             return
-        if self.capabilities.noisy and (missed := self._noise.missed(circuit)):
+        if missed := self._model.missed(circuit):
             self._warned = True
             warnings.warn(
                 f"the noise model has errors for {missed[0][0]!r} on some qubits only, and none on "
@@ -136,37 +195,50 @@ class LocalEngine(BlockingEngine):
 
     def _check_memory(self, what: str, circuit: QuantumCircuit) -> None:
         """Raise ``ValueError`` if the circuit's state would not fit in memory."""
+        name = self.capabilities.name
         method = self.backend.options.method if runs_on_aer(self.backend) else "automatic"
         if self._emulated:
-            method, qubits = "automatic", max(map(len, components(circuit)), default=0)
+            # The registers of a dynamic circuit need not be held together.
+            feasibility.check_state(what, name, feasibility.widest_part(circuit) if is_static(circuit) else 0)
         elif self.capabilities.exact and method in ("automatic", "statevector", "density_matrix"):
-            qubits = len(used_qubits(circuit))
-        else:
-            return
-        need = 16 * (4 if method == "density_matrix" else 2) ** qubits
-        if need > (have := psutil.virtual_memory().total // 2):
-            raise ValueError(
-                f"simulating {qubits} qubits of the {what} circuit on {self.capabilities.name} takes "
-                f"{need / 2**30:,.1f} GiB, but half of this machine's memory is {have / 2**30:,.1f} GiB. "
-                f"{NARROWER}"
-            )
+            feasibility.check_state(what, name, len(used_qubits(circuit)), method == "density_matrix")
 
-    def _check_exact(self, what: str, circuit: QuantumCircuit) -> None:
-        """Raise ``ValueError`` if the compiled circuit's probabilities are out of reach."""
-        qubits = len(used_qubits(circuit))
-        if not self.capabilities.noisy:
-            fits = qubits <= MAX_QUBITS
-        elif isinstance(self._noise, DeviceNoise):
-            fits = all(density.sizes(part.circuit) for part in parts_of(circuit, circuit.num_clbits))
-        elif is_static(circuit):
-            fits = qubits <= MAX_DENSITY_QUBITS
-        else:
+    def _check_emulation(self, experiment: Experiment) -> float:
+        """The seconds that an emulated experiment takes. Raises ``ValueError`` if it does not fit."""
+        compiled, name = self.compiler.compile(experiment), self.capabilities.name
+        options = options_for([compiled.single], experiment.calibrate_readout, self.sampler_options or {})
+        seconds = self._device.seconds(experiment, compiled, Suppression.of(options))
+        if seconds == math.inf and experiment.shots is None:
+            raise self._too_large(experiment.name, compiled.single)
+        if seconds == math.inf:
+            feasibility.check_state(experiment.name, name, feasibility.widest_part(compiled.single))
+        return seconds
+
+    def _check_aer(self, experiment: Experiment, circuit: QuantumCircuit) -> float:
+        """The seconds that an experiment takes on Aer. Raises ``ValueError`` if it does not fit."""
+        what, name, shots = experiment.name, self.capabilities.name, experiment.shots
+        if shots is not None:
+            feasibility.check_aer_shots(what, name, int(shots.max()))
+        elif self.capabilities.noisy and not is_static(circuit):
             raise ValueError(
                 f"shots=None cannot follow the mid-circuit measurements of the {what} circuit under the "
-                f'noise model of {self.capabilities.name}. Give a number of shots, or use backend="aer"'
+                f'noise model of {name}. Give a number of shots, or use backend="aer"'
             )
-        if not fits:
-            raise ValueError(
-                f"the exact probabilities of the {what} circuit ({qubits} qubits) on "
-                f"{self.capabilities.name} would not fit in memory. Give a number of shots. {NARROWER}"
-            )
+        elif len(used_qubits(circuit)) > (MAX_DENSITY_QUBITS if self.capabilities.noisy else MAX_QUBITS):
+            raise self._too_large(what, circuit)
+        twirls = self.sampler_options is not None and experiment.calibrate_readout and is_static(circuit)
+        circuits = RANDOMIZATIONS if twirls and shots is not None else 1
+        each = feasibility.aer_seconds(
+            self.backend, circuit, None if shots is None else shots.mean() / circuits
+        )
+        return (
+            each
+            * circuits
+            * (experiment.bindings + experiment.probes * self.compiler.compile(experiment).copies)
+        )
+
+    def _too_large(self, what: str, circuit: QuantumCircuit) -> ValueError:
+        return ValueError(
+            f"the exact probabilities of the {what} circuit ({len(used_qubits(circuit))} qubits) on "
+            f"{self.capabilities.name} would not fit in memory. Give a number of shots. {NARROWER}"
+        )

@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from qiskit.circuit import QuantumCircuit
 from qiskit.providers import BackendV2
 from qiskit.result import Result
 
@@ -22,9 +23,16 @@ MAX_RUN_GATES = 1_000_000
 
 
 def sample(
-    backend: BackendV2, pubs: Sequence[Pub], rng: np.random.Generator, done: Callable[[int], None]
+    backend: BackendV2,
+    pubs: Sequence[Pub],
+    rng: np.random.Generator,
+    done: Callable[[int], None],
+    prepare: Callable[[QuantumCircuit], QuantumCircuit],
 ) -> list[list[dict[int, int]]]:
-    """The counts of each binding of each pub. ``done`` is told the pub of each binding that finishes."""
+    """The counts of each binding of each pub.
+
+    ``done`` is told the pub of each binding that finishes, and each bound circuit goes through ``prepare``.
+    """
     counts: list[list[dict[int, int]]] = [[{} for _ in pub.values] for pub in pubs]
     queues: dict[tuple[int | None, bool, str | None], list[tuple[int, int]]] = defaultdict(list)
     for index, pub in enumerate(pubs):
@@ -40,7 +48,8 @@ def sample(
             batch = queue[start : start + (most if shared or not seeded else 1)]
             # Bound here, because Aer's own binding misses the angles of controlled rotations.
             circuits = [
-                pubs[index].circuit.assign_parameters(pubs[index].values[row]) for index, row in batch
+                prepare(pubs[index].circuit.assign_parameters(pubs[index].values[row]))
+                for index, row in batch
             ]
             result = backend.run(
                 circuits, shots=shots, seed_simulator=int(rng.integers(seeds)), **options

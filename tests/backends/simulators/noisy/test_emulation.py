@@ -8,9 +8,13 @@ from qiskit import QuantumCircuit
 from qiskit.transpiler import InstructionProperties, generate_preset_pass_manager
 from qiskit_aer import AerSimulator
 
-from qattn.backends.simulators import density, emulation, exact
+from qattn.backends.simulators import exact
 from qattn.backends.simulators.local import LocalEngine
-from qattn.backends.simulators.noise import DeviceNoise
+from qattn.backends.simulators.noisy import emulation
+from qattn.backends.simulators.noisy.density import DensitySimulator
+from qattn.backends.simulators.noisy.noise import DeviceNoise
+from qattn.backends.simulators.noisy.parts import noisy_parts
+from qattn.compilation.sampler_options import Suppression
 from tests.device_cases import (
     assert_sampled_from,
     coins,
@@ -22,6 +26,7 @@ from tests.device_cases import (
     table,
     triangle,
 )
+from tests.emulated_cases import emulated
 
 
 def apart(angles):
@@ -32,15 +37,15 @@ def apart(angles):
     return circuit
 
 
-@pytest.mark.parametrize("aer_qubits", [8, 0])
 @pytest.mark.parametrize("scheduling", [None, "alap"])
-def test_the_noise_is_that_of_aers_whole_model(monkeypatch, aer_qubits, scheduling):
-    monkeypatch.setattr(emulation, "_AER_DENSITY_QUBITS", aer_qubits)
+def test_the_noise_is_that_of_aers_whole_model(scheduling):
     device, one = fake("ManilaV2"), experiment(apart, 2, None, calibrate_readout=True)
     manager = generate_preset_pass_manager(
         1, device, initial_layout=[4, 3, 0, 2], scheduling_method=scheduling, seed_transpiler=0
     )
-    fast = run(LocalEngine(device, pass_manager=manager), one)
+    fast = run(
+        LocalEngine(device, pass_manager=manager, sampler_options={"twirling": {"enable_gates": False}}), one
+    )
     whole = run(LocalEngine(AerSimulator.from_backend(device), pass_manager=manager), one)
     assert table(fast) == pytest.approx(table(whole), abs=1e-9)
     assert table(fast.readout[0]) == pytest.approx(table(whole.readout[0]), abs=1e-9)
@@ -58,14 +63,13 @@ def test_aers_own_shots_follow_the_probabilities(build):
     assert_sampled_from(table(run(engine, one)), table(run(engine, replace(one, shots=None))))
 
 
-@pytest.mark.parametrize("by_shot", [False, True])
-def test_counts_follow_the_probabilities_and_the_seed(monkeypatch, by_shot):
-    engine, one = LocalEngine(fake("ManilaV2")), experiment(apart, 2, 3000)
+@pytest.mark.parametrize("method", ["exact", "sampled", "trajectories"])
+@pytest.mark.parametrize(("build", "device"), [(apart, "ManilaV2"), (dynamic, "Pittsburgh")])
+def test_counts_follow_the_probabilities_and_the_seed(monkeypatch, method, build, device):
+    engine, one = LocalEngine(fake(device), realistic=True), experiment(build, 2, 3000)
     one = replace(one, template=one.template.bound(np.array([0, 0])))
     chances = table(run(engine, replace(one, shots=None)))
-    if by_shot:
-        monkeypatch.setattr(emulation, "_AER_DENSITY_QUBITS", 1)
-        monkeypatch.setattr(emulation, "_SHOT_COST", 0)
+    monkeypatch.setattr(emulation, "_methods", lambda *_: {"exact": 1.0, method: 0.0})
     counts = table(run(engine, one))
     assert_sampled_from(counts, chances)
     assert counts.sum(axis=1).tolist() == [3000, 3000]
@@ -108,7 +112,7 @@ def test_without_noise_any_dynamic_circuit_agrees_with_statevectors(program):
             getattr(circuit, kind)(*{"u": (angle, 2 * angle, 1, a), "reset": (a,)}.get(kind, (a, b)))
     circuit.measure([0, 1], [3, 2])
     noise = DeviceNoise(line(noise_info=False).target)
-    found = np.bincount(*density.probabilities(circuit, range(4), noise), 16)
+    found = emulated(circuit, noise)[0]
     assert found == pytest.approx(np.bincount(*exact.probabilities(circuit), 16), abs=1e-12)
 
 
@@ -117,7 +121,8 @@ def test_a_circuit_with_too_many_branches_is_left_to_shots():
     for bit in range(30):
         circuit.sx(0)
         circuit.measure(0, bit)
-    assert density.sizes(circuit) is None
+    (part,) = noisy_parts(circuit, DeviceNoise(fake("ManilaV2").target), Suppression())
+    assert DensitySimulator(part).seconds() == np.inf
     engine, one = LocalEngine(fake("ManilaV2")), experiment(lambda _: circuit, 1, 40, angles=0)
     assert len(run(engine, one).outcome) == 40
     with pytest.raises(ValueError, match=r"would not fit in memory\. Give a number of shots"):

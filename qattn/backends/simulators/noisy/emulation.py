@@ -1,0 +1,125 @@
+"""Simulating a device's circuits under its noise, one unconnected part at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
+
+import numpy as np
+from qiskit.circuit import QuantumCircuit
+
+from qattn._util.arrays import Array, Floats, Integers
+from qattn.backends.simulators.noisy import trajectories
+from qattn.backends.simulators.noisy.channels import Bindings
+from qattn.backends.simulators.noisy.density import DensitySimulator
+from qattn.backends.simulators.noisy.noise import DeviceNoise
+from qattn.backends.simulators.noisy.parts import Part, noisy_parts
+from qattn.compilation.dispatch import Pub
+from qattn.compilation.sampler_options import Suppression
+from qattn.experiments.outcomes import Tally
+
+#: The most outcomes of one copy for which its parts' probabilities are multiplied out before drawing.
+_MAX_JOINT = 2**20
+#: The most bits of a part whose every outcome gets a probability.
+_MAX_EXACT_BITS = 24
+
+
+class Emulator:
+    """Runs one compiled circuit as a noisy device would.
+
+    Args:
+        circuit: It may hold several copies of a template.
+        width: The classical bits of each copy.
+        noise: The device.
+        suppression: The sampler's decoupling and twirling.
+    """
+
+    def __init__(
+        self, circuit: QuantumCircuit, width: int, noise: DeviceNoise, suppression: Suppression
+    ) -> None:
+        self._width = width
+        self._columns = {parameter: column for column, parameter in enumerate(circuit.parameters)}
+        self._parts = [(part, DensitySimulator(part)) for part in noisy_parts(circuit, noise, suppression)]
+
+    def seconds(self, shots: int | None) -> float:
+        """About how long one row of bindings takes here. It is infinite if no method fits in memory."""
+        return sum(min(_methods(part, density, shots).values()) for part, density in self._parts)
+
+    def run(self, pub: Pub, rng: np.random.Generator, done: Callable[[float], None]) -> list[list[Tally]]:
+        """A tally for each row of a pub of this circuit, and each copy. In an unused slot all shots read 0.
+
+        ``done`` is told each number of rows' worth of work.
+        """
+        found: list[list[list[Tally]]] = [[[] for _ in row] for row in pub.slots]
+        share = len(found) / len(self._parts)
+        for part, density in self._parts:
+            copy = part.clbits[0] // self._width
+            rows = np.flatnonzero(pub.slots[:, copy] >= 0).tolist()
+            tallies = self._tallies(part, density, pub.values[rows], pub.shots, rng) if rows else ()
+            for row, tally in zip(rows, tallies, strict=True):
+                found[row][copy].append(tally)
+                done(share / len(rows))
+            done(0 if rows else share)
+        return [[_joined(tallies, pub.shots, rng) for tallies in row] for row in found]
+
+    def _tallies(
+        self,
+        part: Part,
+        density: DensitySimulator,
+        values: Floats,
+        shots: int | None,
+        rng: np.random.Generator,
+    ) -> Iterator[Tally]:
+        """For each binding, the part's probabilities, or its counts where shots are the cheaper way."""
+        own = sorted(self._columns[parameter] for parameter in part.parameters)
+        _, first, where = np.unique(values[:, own], axis=0, return_index=True, return_inverse=True)
+        costs = _methods(part, density, shots)
+        costs["exact"] *= len(first) / len(values)  # It serves all the repeats of a binding at once.
+        method, dtype = min(costs, key=costs.__getitem__), np.float32 if shots else np.float64
+
+        def in_copy(outcomes: Integers) -> Integers:
+            bits = [(outcomes >> place & 1) << clbit % self._width for place, clbit in enumerate(part.clbits)]
+            return reduce(np.bitwise_or, bits)
+
+        if method == "exact" or shots is None:
+            tables = density.probabilities(Bindings(values[first], self._columns, dtype))
+            chances = [row for table in tables for row in table]
+            outcomes = in_copy(np.arange(2 ** len(part.clbits)))
+            yield from ((outcomes, chances[index]) for index in where.ravel())
+            return
+        bindings = Bindings(values, self._columns, dtype if method == "sampled" else np.float64)
+        for row in range(len(values)):
+            if method == "sampled":
+                read, counts = density.counts(bindings, row, shots, rng)
+            else:
+                read, counts = trajectories.counts(part, bindings, row, shots, rng)
+            yield in_copy(read), counts
+
+
+def _methods(part: Part, density: DensitySimulator, shots: int | None) -> dict[str, float]:
+    """The seconds that one binding of a part takes by each method."""
+    costs = {"exact": density.seconds() if len(part.clbits) <= _MAX_EXACT_BITS else np.inf}
+    if shots is not None:
+        # Sampled readings are followed for one binding at a time, which costs more in Python.
+        costs |= {"sampled": 2 * density.seconds(shots), "trajectories": trajectories.seconds(part, shots)}
+    return costs
+
+
+def _joined(tallies: Sequence[Tally], shots: int | None, rng: np.random.Generator) -> Tally:
+    """The tally of a copy from those of its independent parts, which hold counts or probabilities."""
+    if not tallies:
+        return np.zeros(1, dtype=np.int64), np.array([shots or 1.0])
+    size = np.prod([float(len(outcomes)) for outcomes, _ in tallies])
+    if shots is None or (size <= _MAX_JOINT and all(weights.dtype.kind == "f" for _, weights in tallies)):
+        outcomes = reduce(np.bitwise_or.outer, (outcomes for outcomes, _ in tallies)).ravel()
+        chances = reduce(np.multiply.outer, (weights for _, weights in tallies)).ravel()
+        weights = chances if shots is None else _counts(chances, shots, rng)
+        return outcomes[weights > 0], weights[weights > 0]
+    drawn = [
+        rng.permutation(np.repeat(outcomes, _counts(weights, shots, rng))) for outcomes, weights in tallies
+    ]
+    return np.unique(reduce(np.bitwise_or, drawn), return_counts=True)
+
+
+def _counts(weights: Array, shots: int, rng: np.random.Generator) -> Integers:
+    return rng.multinomial(shots, weights / weights.sum()) if weights.dtype.kind == "f" else weights

@@ -1,0 +1,43 @@
+"""Decoupling and twirling for a backend that IBM's sampler does not serve, by Qiskit's own passes."""
+
+from __future__ import annotations
+
+import numpy as np
+from qiskit.circuit import Gate, QuantumCircuit, pauli_twirl_2q_gates
+from qiskit.circuit.library import RZGate, XGate
+from qiskit.transpiler import PassManager, Target
+from qiskit.transpiler.passes import ALAPScheduleAnalysis, PadDynamicalDecoupling
+
+from qattn.compilation.circuit_analysis import used_qubits
+from qattn.compilation.sampler_options import Suppression
+
+
+def twirled(bound: QuantumCircuit, target: Target, rng: np.random.Generator) -> QuantumCircuit:
+    """A bound circuit with random Paulis around its two-qubit gates, merged into its other gates."""
+    result = pauli_twirl_2q_gates(bound, seed=int(rng.integers(2**32)), target=target)
+    result.name = bound.name
+    return result
+
+
+def decoupled(circuit: QuantumCircuit, target: Target, suppression: Suppression) -> QuantumCircuit:
+    """The circuit with a sequence of pulses in each wait of the qubits that it uses."""
+    gates: list[Gate] = []
+    spacing: list[float] = []
+    gap = 1 / len(suppression.decoupling)
+    for axis in suppression.decoupling:
+        pulse = [RZGate(axis), XGate(), RZGate(-axis)] if axis else [XGate()]
+        spacing += [gap if gates else gap / 2] + [0.0] * (len(pulse) - 1)
+        gates += pulse
+    pad = PadDynamicalDecoupling(
+        target=target,
+        dd_sequence=gates,
+        spacing=[*spacing, gap / 2],
+        skip_reset_qubits=suppression.skip_reset_qubits,
+    )
+    padded = PassManager([ALAPScheduleAnalysis(target=target), pad]).run(circuit)
+    # With their delays, Aer would simulate all the qubits of the device.
+    used, result = {circuit.qubits[qubit] for qubit in used_qubits(circuit)}, circuit.copy_empty_like()
+    for item in padded.data:
+        if not used.isdisjoint(item.qubits):
+            result.append(item, copy=False)
+    return result
