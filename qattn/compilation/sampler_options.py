@@ -112,14 +112,12 @@ def options_for(circuits: Sequence[QuantumCircuit], mitigate: bool, own: Documen
     """
     branches = any(circuit.has_control_flow_op() for circuit in circuits)
     options: Document = {}
-    if mitigate and not branches:
-        # A Pauli does not pass through a fractional gate, so such a gate cannot be twirled.
-        if all(is_static(circuit) and "rzz" not in circuit.count_ops() for circuit in circuits):
-            options["twirling"] = {"enable_gates": True}
-        else:
-            # Twirled circuits have no long waits, and there the pulses cost more than they save.
-            options["dynamical_decoupling"] = dict(_DECOUPLING)
-    if own.get("dynamical_decoupling", {}).get("enable"):
+    # A Pauli does not pass through a fractional gate, so such a gate cannot be twirled.
+    if mitigate and all(is_static(circuit) and "rzz" not in circuit.count_ops() for circuit in circuits):
+        options["twirling"] = {"enable_gates": True}
+    twirled = (options.get("twirling", {}) | own.get("twirling", {})).get("enable_gates")
+    # A twirled circuit has no long waits, and there the pulses cost more than they save.
+    if (mitigate and not branches and not twirled) or own.get("dynamical_decoupling", {}).get("enable"):
         options["dynamical_decoupling"] = dict(_DECOUPLING)
     for key, value in own.items():
         options[key] = options[key] | value if key in options else value

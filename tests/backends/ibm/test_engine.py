@@ -82,7 +82,7 @@ def test_calibration_shares_the_treatment_of_what_it_calibrates(ibm):
         for probes, readout in zip(outcomes.probes, outcomes.readout, strict=True):
             assert (probes.table("a") == 2 * SHOTS * np.eye(2)).all()
             assert readout.table("a", "b")[[0, 1], [0, 1], [0, 3]].tolist() == [2 * SHOTS] * 2
-    assert [sent_options(job) for job in ibm.paid] == [(True, True), (True, False), (False, False)]
+    assert [sent_options(job) for job in ibm.paid] == [(False, True), (True, False), (False, False)]
     # Each job has its experiment's circuit and both readout circuits, twice.
     assert [len(job.program.items) for job in ibm.paid] == [5, 5, 5]
     assert "measure_2" in ibm.paid[2].program.items[0].circuit.count_ops()

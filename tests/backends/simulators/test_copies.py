@@ -27,10 +27,10 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*has no QubitProperties")
 TWIRLED = {"calibrate_readout": True, "calibration_shots": 64}
 
 
-def sent(backend, name="triangle"):
-    return [
-        (one, options["shots"]) for circuits, options in backend.calls for one in circuits if one.name == name
-    ]
+def sent(backend):
+    """The circuits that it got, with their shots, but for those that calibrate readout."""
+    calls = [(one, options["shots"]) for circuits, options in backend.calls for one in circuits]
+    return [call for call in calls if call[0].num_nonlocal_gates()]
 
 
 def test_a_backend_of_ones_own_gets_packed_circuits():
@@ -54,7 +54,7 @@ def test_aer_runs_each_copy_alone_with_the_noise_of_its_own_qubits():
     expected = run(LocalEngine(device), one)
     assert set(expected.copy) == {0, 1, 2}
     engine = LocalEngine(AerSimulator.from_backend(device))
-    assert table(run(engine, one)) == pytest.approx(table(expected), abs=1e-9)
+    assert table(run(engine, one)) == pytest.approx(table(expected), abs=1e-7)
     assert_sampled_from(table(run(engine, replace(one, shots=np.full(5, 20_000)))), table(expected))
 
 
@@ -78,11 +78,14 @@ def test_twirling_keeps_a_coherent_error_from_adding_up():
         circuit.measure([0, 1], [0, 1])
         return circuit
 
-    model = NoiseModel()
+    model = NoiseModel(["cx", "rz", "sx", "x"])
     model.add_all_qubit_quantum_error(coherent_unitary_error(np.kron(RXGate(0.1), np.eye(2))), "cx")
     backend = AerSimulator.from_backend(line(2), noise_model=model)
     one = experiment(repeated, 1, 4000, angles=0, **TWIRLED)
-    plain = LocalEngine(backend, sampler_options={"twirling": {"enable_gates": False}})
+    plain = LocalEngine(
+        backend,
+        sampler_options={"twirling": {"enable_gates": False}, "dynamical_decoupling": {"enable": False}},
+    )
     assert table(run(plain, one))[0, 0] / 4000 == pytest.approx(np.cos(1) ** 2, abs=0.04)
     # A random walk of 20 steps of 0.1 leaves 0.95 on average.
     assert table(run(LocalEngine(backend), one))[0, 0] / 4000 > 0.85

@@ -12,7 +12,7 @@ def chain(angles):
     circuit = QuantumCircuit(len(angles))
     for qubit, angle in enumerate(angles):
         circuit.ry(angle, qubit)
-    for _ in range(3):
+    for _ in range(12):
         circuit.cx(range(len(angles) - 1), range(1, len(angles)))
     circuit.measure_all()
     return circuit
@@ -28,12 +28,10 @@ def chain(angles):
 )
 def test_a_long_simulation_is_announced_once_with_a_cure(backend, one):
     engine = resolve(backend)
-    with pytest.warns(
-        UserWarning, match=r"about \d+ (hours|days), mostly for the test circuits\. Use"
-    ) as caught:
+    with pytest.warns(UserWarning, match=r"about \d+ (hours|days), mostly for the test circuits\. Use"):
         engine.check([experiment(), one])
+    with warnings.catch_warnings(action="error"):
         engine.check([one])
-    assert len(caught) == 1
 
 
 @pytest.mark.parametrize("backend", ["realistic_kingston", AerSimulator()])

@@ -28,6 +28,8 @@ from tests.device_cases import (
 )
 from tests.emulated_cases import emulated
 
+PLAIN = {"twirling": {"enable_gates": False}, "dynamical_decoupling": {"enable": False}}
+
 
 def apart(angles):
     """A triangle and a qubit that nothing connects with it."""
@@ -43,9 +45,7 @@ def test_the_noise_is_that_of_aers_whole_model(scheduling):
     manager = generate_preset_pass_manager(
         1, device, initial_layout=[4, 3, 0, 2], scheduling_method=scheduling, seed_transpiler=0
     )
-    fast = run(
-        LocalEngine(device, pass_manager=manager, sampler_options={"twirling": {"enable_gates": False}}), one
-    )
+    fast = run(LocalEngine(device, pass_manager=manager, sampler_options=PLAIN), one)
     whole = run(LocalEngine(AerSimulator.from_backend(device), pass_manager=manager), one)
     assert table(fast) == pytest.approx(table(whole), abs=1e-9)
     assert table(fast.readout[0]) == pytest.approx(table(whole.readout[0]), abs=1e-9)

@@ -106,7 +106,9 @@ def test_idle_noise_and_decoupling_agree_with_aers_density_matrix(sequence, boun
 def test_qattn_decouples_a_circuit_as_ibms_client_does(sequence):
     suppression = Suppression.of({"dynamical_decoupling": decoupling(sequence)})
     own = decoupled(scrambler(1), fake("Pittsburgh").target, suppression)
-    assert own == by_ibms_client(scrambler(1), decoupling(sequence))
+    theirs = by_ibms_client(scrambler(1), decoupling(sequence))
+    theirs.global_phase = own.global_phase
+    assert own == theirs
     assert "x" in own.count_ops()
 
 

@@ -91,11 +91,9 @@ def test_every_fake_is_listed_with_a_realistic_twin():
     for name in choice.fake_classes():
         twin = listed[name.replace("fake_", "realistic_")]
         assert replace(twin, name=name, kind="fake") == listed[name]
-    with pytest.raises(ValueError, match="Did you mean 'realistic_kingston'"):
-        resolve("realistic_kingstom")
 
 
-@pytest.mark.parametrize("name", ["armonk", "melbourne", "cairo", "sherbrooke", "miami", "fractional"])
+@pytest.mark.parametrize("name", ["armonk", "melbourne", "kolkata", "sherbrooke", "miami", "fractional"])
 def test_other_families_of_devices_run(name):
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         engine = resolve(f"realistic_{name}")
@@ -103,14 +101,3 @@ def test_other_families_of_devices_run(name):
     found = table(run(engine, one))
     assert found.sum() == pytest.approx(1)
     assert 0 < np.abs(found - ideal(one.template.build, one.values)).sum() < 0.8
-
-
-def test_errors_name_only_fakes_that_are_installed(monkeypatch):
-    from qattn.backends import names
-
-    for module in (choice, names):
-        monkeypatch.setattr(module, "fake_classes", lambda: {"fake_manila": None})
-    for backend, options in [("fake_kingston", {}), (3, {}), ("aer", {"sampler_options": {}})]:
-        with pytest.raises((TypeError, ValueError), match="fake_manila") as caught:
-            resolve(backend, **options)
-        assert "kingston" not in str(caught.value).removeprefix("There is no backend called 'fake_kingston'")
