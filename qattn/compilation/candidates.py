@@ -14,7 +14,7 @@ from qiskit.transpiler import PassManager, Target, TransformationPass, generate_
 from qiskit.transpiler.passes.utils.control_flow import trivial_recurse
 
 from qattn.compilation.costs import two_qubit_gates
-from qattn.compilation.routing import parity_networks
+from qattn.compilation.routing import route_parts
 
 #: Yields circuits on the target's physical qubits that give the template's outcomes. It is told whether
 #: they must do so to round-off. They keep the template's classical registers and Parameters.
@@ -45,7 +45,20 @@ def preset(template: QuantumCircuit, target: Target, exact: bool) -> Iterator[Qu
 
 
 #: Every source is asked for every template, and yields nothing for one that it does not know.
-SOURCES: tuple[Source, ...] = (preset, parity_networks)
+SOURCES: tuple[Source, ...] = (route_parts, preset)
+
+
+def make(template: QuantumCircuit, target: Target, exact: bool) -> list[QuantumCircuit]:
+    """The candidates of each source in turn.
+
+    A template with branches gets only those of the first source that has any. Qiskit's router takes
+    seconds over branches, and spreads each over many qubits.
+    """
+    made: list[QuantumCircuit] = []
+    for source in SOURCES:
+        if not (made and template.has_control_flow_op()):
+            made += source(template, target, exact)
+    return made
 
 
 class ExactSynthesis(TransformationPass):

@@ -5,7 +5,16 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from qiskit.circuit import Bit, ClassicalRegister, Clbit, ControlFlowOp, Instruction, QuantumCircuit, Qubit
+from qiskit.circuit import (
+    Bit,
+    ClassicalRegister,
+    Clbit,
+    ControlFlowOp,
+    IfElseOp,
+    Instruction,
+    QuantumCircuit,
+    Qubit,
+)
 from qiskit.circuit.classical import expr
 from scipy.cluster.hierarchy import DisjointSet
 
@@ -64,6 +73,62 @@ def condition_bits(operation: Instruction) -> set[Clbit]:
     )
     bits = {item for item in read if isinstance(item, Clbit)}
     return bits.union(*(item for item in read if isinstance(item, ClassicalRegister)))
+
+
+def with_bodies(
+    circuit: QuantumCircuit,
+) -> Iterator[tuple[int, FlatInstruction, list[list[FlatInstruction]]]]:
+    """Each instruction of ``circuit.data`` with its place, and with what each of its bodies holds."""
+    flat = steps(circuit)
+    for place, step in enumerate(flat):
+        blocks = step.operation.blocks if step.branches else ()
+        yield place, step, [[next(flat) for _ in range(_size(block))] for block in blocks]
+
+
+def _size(circuit: QuantumCircuit) -> int:
+    """The number of a circuit's flat instructions."""
+    nested = (body for item in circuit.data if item.is_control_flow() for body in item.operation.blocks)
+    return len(circuit.data) + sum(map(_size, nested))
+
+
+class Reading(NamedTuple):
+    """Some classical bits between two measurements into them, which hold one value in a shot.
+
+    Attributes:
+        bits: The bits, least significant first.
+        written: The place of the last instruction that may have written any of them, or -1.
+    """
+
+    bits: tuple[Clbit, ...]
+    written: int
+
+
+class Condition(NamedTuple):
+    """What an ``if`` tests."""
+
+    reading: Reading
+    value: int
+
+    def excludes(self, other: Condition | None) -> bool:
+        """Whether no shot meets both."""
+        return other is not None and self.reading == other.reading and self.value != other.value
+
+
+def conditions(circuit: QuantumCircuit) -> dict[int, Condition]:
+    """By its place in ``circuit.data``, the condition of each ``if`` that compares bits with a value."""
+    found: dict[int, Condition] = {}
+    written: dict[Clbit, int] = {}
+    for place, item in enumerate(circuit.data):
+        if not item.is_control_flow():
+            written.update(dict.fromkeys(item.clbits, place))
+            continue
+        if isinstance(item.operation, IfElseOp) and isinstance(item.operation.condition, tuple):
+            tested, value = item.operation.condition
+            bits = tuple(tested) if isinstance(tested, ClassicalRegister) else (tested,)
+            found[place] = Condition(Reading(bits, max(written.get(bit, -1) for bit in bits)), int(value))
+        if any(inner.clbits for body in item.operation.blocks for inner in body.data):
+            written.update(dict.fromkeys(item.clbits, place))
+    return found
 
 
 def used_qubits(circuit: QuantumCircuit) -> list[int]:

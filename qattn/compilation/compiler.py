@@ -190,9 +190,7 @@ class Compiler:
         try:
             if self.pass_manager is not None:
                 return self._fixed(_vetted(self.pass_manager.run(template.copy()), template, what))
-            made = [
-                one for source in candidates.SOURCES for one in source(template, self.target, self._exact)
-            ]
+            made = candidates.make(template, self.target, self._exact)
         except TranspilerError as error:
             raise ValueError(
                 f"the {what} circuit could not be transpiled for {self._name}: {error}"
@@ -207,8 +205,8 @@ class Compiler:
 
     def _placed(self, candidate: QuantumCircuit) -> _Routed:
         if self._chip is None or any(len(qubits) > 2 for _, qubits in usage(candidate)):
-            return self._fixed(measure_last(candidate))
-        narrow = measure_last(compact(candidate))
+            return self._fixed(_in_order(candidate))
+        narrow = _in_order(compact(candidate))
         placer = Placer(narrow, self._chip, used_qubits(candidate))
         return _Routed(narrow, placer.best, placer)
 
@@ -265,4 +263,12 @@ def _lay_out(single: QuantumCircuit, places: Sequence[Place], angles: int, targe
             whole.compose(own, qubits, range(copy * single.num_clbits, whole.num_clbits), inplace=True)
     physical = [qubit for place in places for qubit in place.qubits]
     passes = [SetLayout(physical), FullAncillaAllocation(target), EnlargeWithAncilla(), ApplyLayout()]
-    return measure_last(PassManager(passes).run(whole))
+    # Passes would reorder the instructions, so they only make the empty circuit and its layout.
+    circuit = PassManager(passes).run(whole.copy_empty_like())
+    circuit.compose(whole, physical, circuit.clbits, inplace=True)
+    return _in_order(circuit)
+
+
+def _in_order(circuit: QuantumCircuit) -> QuantumCircuit:
+    """With its final measurements last, unless their qubits would then wait for the branches of others."""
+    return circuit if circuit.has_control_flow_op() else measure_last(circuit)

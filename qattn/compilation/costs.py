@@ -4,13 +4,22 @@ from __future__ import annotations
 
 import math
 from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 from qiskit.circuit import QuantumCircuit
 from qiskit.transpiler import Target
 from qiskit.utils import apply_prefix
 
-from qattn.compilation.circuit_analysis import IDLE, steps
+from qattn.compilation.circuit_analysis import (
+    IDLE,
+    FlatInstruction,
+    Reading,
+    conditions,
+    is_static,
+    steps,
+    with_bodies,
+)
 
 #: Seconds allowed for a device to decide an ``if``. Targets do not state it.
 BRANCH_SECONDS = 1e-6
@@ -24,31 +33,65 @@ def loss(error: float | None) -> float:
 def usage(circuit: QuantumCircuit) -> dict[tuple[str, tuple[int, ...]], float]:
     """How often each instruction is expected to run on each tuple of qubits."""
     uses: dict[tuple[str, tuple[int, ...]], float] = defaultdict(float)
-    for step in steps(circuit):
+    for step in _expected_steps(circuit):
         if not step.branches and step.name not in IDLE:
             uses[step.name, step.qubits] += step.chance
     return uses
 
 
+def waiting_times(circuit: QuantumCircuit, target: Target, physical: Sequence[int]) -> dict[int, float]:
+    """The seconds that each qubit of a dynamic circuit is expected to idle while it holds a state.
+
+    A qubit waits for branches to be decided, and for the measurements and resets of those that it meets.
+    The waits in a static circuit are short, and count as none.
+    ``physical`` holds the target's qubit for each of the circuit's.
+    """
+    waits: dict[int, float] = defaultdict(float)
+    clock: dict[int, float] = defaultdict(float)
+    in_use: dict[int, float] = defaultdict(float)
+    for step in () if is_static(circuit) else _expected_steps(circuit):
+        start = max((clock[qubit] for qubit in step.qubits), default=0.0)
+        placed = step._replace(qubits=tuple(physical[qubit] for qubit in step.qubits))
+        end = start + step.chance * _seconds(placed, target)
+        idle = step.branches or step.name in IDLE
+        for qubit in step.qubits:
+            waits[qubit] += in_use[qubit] * ((end if idle else start) - clock[qubit])
+            clock[qubit] = end
+            if step.name == "reset":
+                in_use[qubit] = 0
+            elif len(step.qubits) == 2 and not idle:
+                in_use[qubit] = min(in_use[qubit] + step.chance, 1)
+    return waits
+
+
+def decay_rate(target: Target, qubit: int) -> float:
+    """The loss in each second of waiting, for a qubit that is excited half the time."""
+    known = target.qubit_properties[qubit] if target.qubit_properties else None
+    return 0.5 / known.t1 if known and known.t1 else 0.0
+
+
 def circuit_loss(circuit: QuantumCircuit, target: Target) -> float:
-    """The summed :func:`loss` of the gates and measurements. The decay of idle qubits is left out."""
-    return sum(times * loss(_stated(target, *use, "error")) for use, times in usage(circuit).items())
+    """The summed :func:`loss` of the gates and measurements, and the decay in :func:`waiting_times`."""
+    gates = sum(times * loss(_stated(target, *use, "error")) for use, times in usage(circuit).items())
+    waits = waiting_times(circuit, target, range(circuit.num_qubits))
+    return gates + sum(seconds * decay_rate(target, qubit) for qubit, seconds in waits.items())
 
 
 def duration(circuit: QuantumCircuit, target: Target) -> float:
-    """The seconds along the longest path, with every branch taken. Unstated durations count as 0."""
-    clock: dict[int, float] = defaultdict(float)
-    for step in steps(circuit):
-        if step.branches:
-            seconds = BRANCH_SECONDS
-        elif step.name == "delay":
-            length, unit = step.operation.params[0], step.operation.unit
-            seconds = length * (target.dt or 0.0) if unit == "dt" else apply_prefix(length, unit)
-        else:
-            seconds = _stated(target, step.name, step.qubits, "duration")
-        wires = (*step.qubits, *(~c for c in step.clbits))
-        clock.update(dict.fromkeys(wires, max((clock[wire] for wire in wires), default=0.0) + seconds))
-    return max(clock.values(), default=0.0)
+    """The seconds along the longest path of the slowest shot. Unstated durations count as 0.
+
+    Every ``if`` takes time to decide, but of the branches that exclude each other only one runs.
+    """
+
+    def longest_path(some: Iterable[FlatInstruction]) -> float:
+        clock: dict[int, float] = defaultdict(float)
+        for step in some:
+            wires = (*step.qubits, *(~c for c in step.clbits))
+            start = max((clock[wire] for wire in wires), default=0.0)
+            clock.update(dict.fromkeys(wires, start + _seconds(step, target)))
+        return max(clock.values(), default=0.0)
+
+    return longest_path(_costliest_shot(circuit, longest_path))
 
 
 def gate_counts(circuit: QuantumCircuit) -> dict[str, int]:
@@ -57,10 +100,13 @@ def gate_counts(circuit: QuantumCircuit) -> dict[str, int]:
 
 
 def two_qubit_gates(circuit: QuantumCircuit) -> int:
-    """The gates on two qubits, those inside branches included."""
-    return sum(
-        len(step.qubits) == 2 and not step.branches and step.name not in IDLE for step in steps(circuit)
-    )
+    """The gates on two qubits, those inside all branches included."""
+    return _two_qubit_steps(steps(circuit))
+
+
+def two_qubit_gates_per_shot(circuit: QuantumCircuit) -> int:
+    """The most gates on two qubits that one shot runs, where branches on one reading exclude each other."""
+    return _two_qubit_steps(_costliest_shot(circuit, _two_qubit_steps))
 
 
 def depth(circuit: QuantumCircuit) -> int:
@@ -71,6 +117,69 @@ def depth(circuit: QuantumCircuit) -> int:
         own = not step.branches and step.name not in IDLE
         level.update(dict.fromkeys(wires, max((level[wire] for wire in wires), default=0) + own))
     return max(level.values(), default=0)
+
+
+def _expected_steps(circuit: QuantumCircuit) -> Iterator[FlatInstruction]:
+    """Every instruction in order, with the chance that a shot runs it.
+
+    Bits count as fair coins, except that branches on the values 0 to ``m - 1`` of a register no wider
+    than that needs choose among ``m`` things, so every shot takes one of them.
+    """
+    tested = conditions(circuit)
+    values: dict[Reading, set[int]] = defaultdict(set)
+    for reading, value in tested.values():
+        values[reading].add(value)
+    for place, step, bodies in with_bodies(circuit):
+        yield step
+        factors = [1.0] * len(bodies)
+        if place in tested:
+            reading = tested[place].reading
+            count, possible = len(values[reading]), 2 ** len(reading.bits)
+            if 2 * count > possible and max(values[reading]) < count:
+                # The chances of the body and of an ``else``, over those for fair coins.
+                factors = [possible / count, (1 - 1 / count) / (1 - 1 / possible)]
+        for body, factor in zip(bodies, factors, strict=False):
+            yield from (inner._replace(chance=inner.chance * factor) for inner in body)
+
+
+def _costliest_shot(
+    circuit: QuantumCircuit, price: Callable[[Sequence[FlatInstruction]], float]
+) -> Iterator[FlatInstruction]:
+    """The instructions of the shot in which each reading has the value whose branches cost the most.
+
+    Control flow that compares no bits with a value, or that is nested, counts with all its bodies.
+    """
+    tested, listed = conditions(circuit), list(with_bodies(circuit))
+    # For each reading, what each value costs more than one that no branch tests.
+    extra: dict[Reading, dict[int, float]] = defaultdict(lambda: defaultdict(float))
+    for place, (reading, value) in tested.items():
+        taken, *otherwise = map(price, listed[place][2])
+        extra[reading][value] += taken - sum(otherwise)
+    chosen = {}
+    for reading, costs in extra.items():
+        if len(costs) < 2 ** len(reading.bits):
+            costs[-1] = 0
+        chosen[reading] = max(costs, key=costs.__getitem__)
+    for place, step, bodies in listed:
+        yield step
+        if place in tested:
+            reading, value = tested[place]
+            bodies = bodies[:1] if chosen[reading] == value else bodies[1:]
+        for body in bodies:
+            yield from body
+
+
+def _two_qubit_steps(some: Iterable[FlatInstruction]) -> int:
+    return sum(len(step.qubits) == 2 and not step.branches and step.name not in IDLE for step in some)
+
+
+def _seconds(step: FlatInstruction, target: Target) -> float:
+    if step.branches:
+        return BRANCH_SECONDS
+    if step.name == "delay":
+        length, unit = step.operation.params[0], step.operation.unit
+        return float(length * (target.dt or 0.0) if unit == "dt" else apply_prefix(length, unit))
+    return _stated(target, step.name, step.qubits, "duration")
 
 
 def _stated(target: Target, name: str, qubits: tuple[int, ...], field: str) -> float:

@@ -14,7 +14,7 @@ from qiskit.transpiler import Target
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 from qattn._util.arrays import Floats, Integers
-from qattn.compilation.costs import loss, usage
+from qattn.compilation.costs import decay_rate, loss, usage, waiting_times
 
 #: Bounds on the search for embeddings, which only densely coupled targets and wide circuits reach.
 MAX_EMBEDDINGS, MAX_CALLS = 20_000, 500_000
@@ -33,17 +33,18 @@ class Chip:
     """A target's couplings, and the loss of each instruction everywhere on it."""
 
     def __init__(self, target: Target) -> None:
-        self._target = target
+        self.target = target
         self._tables: dict[tuple[str, int], Floats] = {}
         self.size: int = target.num_qubits
         self.edges = sorted({(min(edge), max(edge)) for edge in target.build_coupling_map().get_edges()})
         self.graph = _graph(self.size, self.edges)
+        self.decay_rates = np.array([decay_rate(target, qubit) for qubit in range(self.size)])
 
     def losses(self, name: str, arity: int) -> Floats:
         """An axis for each qubit of the instruction. It is infinite where the target lacks it."""
         if (name, arity) not in self._tables:
             table = np.full((self.size,) * arity, np.inf)
-            for qubits, entry in self._target[name].items():
+            for qubits, entry in self.target[name].items():
                 table[... if qubits is None else qubits] = loss(entry and entry.error)
             self._tables[name, arity] = table
         return self._tables[name, arity]
@@ -60,6 +61,7 @@ class Placer:
 
     def __init__(self, circuit: QuantumCircuit, chip: Chip, home: Sequence[int]) -> None:
         self._chip, self._home, self._uses = chip, np.array(home), usage(circuit)
+        self._waits = waiting_times(circuit, chip.target, home)
         pairs = {(min(qubits), max(qubits)) for _, qubits in self._uses if len(qubits) == 2}
         self._graph = _graph(circuit.num_qubits, sorted(pairs))
         self._parts = sorted(map(sorted, rx.connected_components(self._graph)), key=lambda p: (-len(p), p))
@@ -136,6 +138,8 @@ class Placer:
         for (name, qubits), times in self._uses.items():
             if qubits[0] in column:
                 total += times * self._chip.losses(name, len(qubits))[tuple(column[q] for q in qubits)]
+        for qubit in column.keys() & self._waits.keys():
+            total += self._waits[qubit] * self._chip.decay_rates[column[qubit]]
         return total
 
     def _places(self, options: Integers) -> list[Place]:

@@ -1,5 +1,5 @@
-"""Routing of multiplexed rotations as parity networks."""
+"""Routing: multiplexed rotations as parity networks, and small loads and branches by the cheapest swaps."""
 
-from qattn.compilation.routing.router import parity_networks
+from qattn.compilation.routing.router import route_parts
 
-__all__ = ["parity_networks"]
+__all__ = ["route_parts"]

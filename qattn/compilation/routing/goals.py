@@ -6,7 +6,7 @@ wire, holds the parity of some variables, which is written as a bit mask and cal
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from operator import or_
@@ -15,7 +15,7 @@ from qiskit.circuit import Gate, QuantumCircuit
 from qiskit.circuit.parameterexpression import ParameterValueType
 
 from qattn.circuits.multiplexer import MultiplexedRy
-from qattn.compilation.circuit_analysis import FlatInstruction, components, mid_circuit_measurements, steps
+from qattn.compilation.circuit_analysis import FlatInstruction, mid_circuit_measurements, steps
 
 
 @dataclass
@@ -75,21 +75,14 @@ def width(goals: Sequence[Goal]) -> int:
     return sum(goal.fresh for goal in goals)
 
 
-def goal_lists(template: QuantumCircuit) -> list[list[Goal]] | None:
-    """The goals of each independent part of a template, or None if it holds more than gates and readings."""
-    if any(item.is_control_flow() for item in template.data):
-        return None
-    middle = mid_circuit_measurements(template)
+def goals_of(part: QuantumCircuit) -> list[Goal] | None:
+    """The goals of a circuit, or None if it holds more than gates and readings."""
+    middle = mid_circuit_measurements(part)
     body: list[FlatInstruction] = []
     last: list[FlatInstruction] = []
-    for index, step in enumerate(steps(template)):
-        (last if step.name == "measure" and index not in middle else body).extend(_unrolled(step))
-    if not all(map(_is_basic, body)):
-        return None
-    return [
-        _goals(*([step for step in some if step.qubits[0] in part] for some in (body, last)))
-        for part in components(template)
-    ]
+    for index, step in enumerate(steps(part)):
+        (last if step.name == "measure" and index not in middle else body).extend(unrolled(step, _is_basic))
+    return _goals(body, last) if all(map(_is_basic, body)) else None
 
 
 def slacks(goals: Sequence[Goal]) -> Iterator[dict[int, int]]:
@@ -109,19 +102,24 @@ def slacks(goals: Sequence[Goal]) -> Iterator[dict[int, int]]:
         yield slack
 
 
-def _is_basic(step: FlatInstruction) -> bool:
+def is_plain(step: FlatInstruction) -> bool:
+    """Whether it is a CX, a gate on one qubit, a measurement or a reset."""
     if isinstance(step.operation, Gate):
-        return isinstance(step.operation, MultiplexedRy) or step.name == "cx" or len(step.qubits) == 1
+        return step.name == "cx" or len(step.qubits) == 1
     return step.name in ("measure", "reset")
 
 
-def _unrolled(step: FlatInstruction) -> Iterator[FlatInstruction]:
-    """The step as basic ones, where it can be. Matrices are left alone, since Qiskit may round them."""
-    if _is_basic(step) or step.name == "unitary" or getattr(step.operation, "definition", None) is None:
+def _is_basic(step: FlatInstruction) -> bool:
+    return isinstance(step.operation, MultiplexedRy) or is_plain(step)
+
+
+def unrolled(step: FlatInstruction, keep: Callable[[FlatInstruction], bool]) -> Iterator[FlatInstruction]:
+    """The step as ones to keep, where it can be. Matrices are left alone, since Qiskit may round them."""
+    if keep(step) or step.name == "unitary" or getattr(step.operation, "definition", None) is None:
         yield step
         return
     for inner in steps(step.operation.definition, step):
-        yield from _unrolled(inner)
+        yield from unrolled(inner, keep)
 
 
 def _goals(body: Sequence[FlatInstruction], last: Sequence[FlatInstruction]) -> list[Goal]:

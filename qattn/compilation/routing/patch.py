@@ -45,6 +45,15 @@ def ball(neighbours: Neighbours, centre: int, size: int) -> list[int]:
     return found[:size]
 
 
+def line(neighbours: Neighbours, size: int) -> list[int]:
+    """``size`` qubits of which each is coupled to the next, or none if there are no such qubits."""
+    paths = [[qubit] for qubit in reversed(list(neighbours))]
+    while paths and len(paths[-1]) < size:
+        path = paths.pop()
+        paths += [[*path, other] for other in neighbours[path[-1]] if other not in path]
+    return paths[-1] if paths else []
+
+
 def roomiest(neighbours: Neighbours, size: int) -> list[int]:
     """The ball of up to ``size`` qubits that is best connected, near its centre above all."""
 

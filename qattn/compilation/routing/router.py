@@ -1,16 +1,21 @@
-"""The compiler's source of candidates that routes a template as a network of CX gates."""
+"""The compiler's source of candidates that routes each part of a template on a patch of its own."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from itertools import combinations
+from typing import NamedTuple
 
 from qiskit.circuit import QuantumCircuit
 from qiskit.transpiler import Target, generate_preset_pass_manager
 
-from qattn.compilation.circuit_analysis import FlatInstruction
+from qattn.compilation.circuit_analysis import IDLE, FlatInstruction, restrict, steps
+from qattn.compilation.routing import swaps
 from qattn.compilation.routing.gates import network_steps
-from qattn.compilation.routing.goals import Goal, goal_lists, width
-from qattn.compilation.routing.patch import Neighbours, Patch, outermost, roomiest, without
+from qattn.compilation.routing.goals import Goal, goals_of, width
+from qattn.compilation.routing.parts import gate_groups, interleaved, measure_controls_early
+from qattn.compilation.routing.patch import Neighbours, Patch, line, outermost, roomiest, without
 from qattn.compilation.routing.scores import STYLES
 from qattn.compilation.routing.search import Network, search
 
@@ -28,41 +33,103 @@ ATTEMPTS, ATTEMPT_STEPS = 3, 600
 _NARROW = 6
 
 
-def parity_networks(template: QuantumCircuit, target: Target, exact: bool) -> Iterator[QuantumCircuit]:
+class _PartRouter(NamedTuple):
+    """How one part is routed.
+
+    Attributes:
+        route: Puts it on some of the qubits of a patch, or gives None if it finds no way.
+        level: Qiskit's optimisation level for the result. Level 2 merges the CX gates of a parity network,
+            but only adds pulses to a load. It also rounds small rotations away, so it is not exact.
+    """
+
+    route: Callable[[Neighbours], list[FlatInstruction] | None]
+    level: int
+
+
+def route_parts(template: QuantumCircuit, target: Target, exact: bool) -> Iterator[QuantumCircuit]:
     """Yield a circuit on the target's qubits that has the template's outcomes and Parameters.
 
+    Qubits that only classical bits join are separate parts. A part with multiplexers becomes a parity
+    network. A narrow one without them, or with branches, gets the cheapest swaps.
+
     Only the outcomes are kept: qubits that are not measured may end in any state. Nothing is yielded for
-    a target without a coupling map, or for a template that has no multiplexer, measures nothing, holds
-    control flow, barriers, delays or matrices on several qubits, or is too large to search.
+    a target without a coupling map, or for a template that measures nothing, holds barriers, delays,
+    matrices on several qubits or other control flow than a plain ``if``, or is too large to search.
     """
-    coupling = target.build_coupling_map()
-    parts = goal_lists(template) if coupling is not None and "measure" in template.count_ops() else None
-    if not parts or not any(goal.controls for goals in parts for goal in goals):
+    held = template.count_ops()
+    if target.build_coupling_map() is None or "measure" not in held or not IDLE.isdisjoint(held):
         return
-    if any(width(goals) > MAX_WIRES or _length(goals) > MAX_STEPS for goals in parts):
+    if "reset" in held:
+        template = measure_controls_early(template)
+    groups = gate_groups(template)
+    routers = list(filter(None, map(_router_for, restrict(template, groups))))
+    if len(routers) < len(groups):
         return
-    near: dict[int, set[int]] = {qubit: set() for qubit in range(target.num_qubits)}
-    for a, b in coupling.get_edges():
-        near[a].add(b)
-        near[b].add(a)
-    unread = [qubit for qubit in near if not target.instruction_supported("measure", (qubit,))]
-    neighbours = without({qubit: sorted(others) for qubit, others in near.items()}, unread)
-    parts.sort(key=width, reverse=True)
-    patches = _patches(parts, neighbours, roomiest, SPARE_WIRES) or _patches(parts, neighbours, outermost, 0)
-    if patches is None or (steps := _route(parts, patches)) is None:
+    sizes, neighbours = list(map(len, groups)), _readable_couplings(target)
+    patches = _patches(sizes, neighbours, roomiest, SPARE_WIRES) or _patches(sizes, neighbours, outermost, 0)
+    if patches is None:
         return
+    routed = []
+    for router, patch in zip(routers, patches, strict=True):
+        if (network := router.route(patch)) is None:
+            return
+        routed.append(_translated(network, template, target, 1 if exact else router.level))
+    if (merged := interleaved(template, groups, routed)) is not None:
+        circuit = routed[0].copy_empty_like()
+        for item in merged:
+            circuit.append(item, copy=False)
+        yield circuit
+
+
+def _router_for(part: QuantumCircuit) -> _PartRouter | None:
+    goals = goals_of(part)
+    if goals and any(goal.controls for goal in goals):
+        small = width(goals) <= MAX_WIRES and _length(goals) <= MAX_STEPS
+        return _PartRouter(partial(_by_parities, goals), 2) if small else None
+    stages = swaps.stages_of(part) if part.num_qubits <= swaps.MAX_QUBITS else None
+    return _PartRouter(partial(_by_swaps, stages, part.num_qubits), 1) if stages else None
+
+
+def _by_parities(goals: Sequence[Goal], couplings: Neighbours) -> list[FlatInstruction] | None:
+    patch = Patch(list(couplings), couplings)
+    network = _shortest(goals, patch)
+    return network and _onto(patch.qubits, network_steps(goals, network))
+
+
+def _by_swaps(stages: Sequence[swaps.Stage], size: int, couplings: Neighbours) -> list[FlatInstruction]:
+    """A line, which a device has the most places for, unless the most compact shape takes fewer gates."""
+    networks = []
+    for shape in filter(None, (line(couplings, size), roomiest(couplings, size))):
+        edges = [(a, b) for a, b in combinations(range(size), 2) if shape[b] in couplings[shape[a]]]
+        networks.append(_onto(shape, swaps.swap_network(stages, size, edges)))
+    return min(networks, key=_cx_count)
+
+
+def _cx_count(network: Sequence[FlatInstruction]) -> int:
+    bodies = (step.operation.blocks[0] for step in network if step.branches)
+    return sum(step.name == "cx" for some in (network, *map(steps, bodies)) for step in some)
+
+
+def _onto(qubits: Sequence[int], network: Sequence[FlatInstruction]) -> list[FlatInstruction]:
+    return [step._replace(qubits=tuple(qubits[wire] for wire in step.qubits)) for step in network]
+
+
+def _translated(
+    network: Sequence[FlatInstruction], template: QuantumCircuit, target: Target, level: int
+) -> QuantumCircuit:
+    """Instructions on physical qubits as a circuit of the target's gates, with the template's bits."""
     circuit = QuantumCircuit(target.num_qubits, name=template.name)
     circuit.add_bits(template.clbits)
     for register in template.cregs:
         circuit.add_register(register)
-    for step in steps:
+    for step in network:
         circuit.append(step.operation, step.qubits, step.clbits)
-    # Level 2 rounds small rotations away, and its first stage would undo swaps that are there on purpose.
     manager = generate_preset_pass_manager(
-        1 if exact else 2, target=target, initial_layout=list(range(target.num_qubits)), seed_transpiler=0
+        level, target=target, initial_layout=list(range(target.num_qubits)), seed_transpiler=0
     )
+    # The first stage would undo swaps that are there on purpose.
     manager.init = None
-    yield manager.run(circuit)
+    return manager.run(circuit)
 
 
 def _length(goals: Sequence[Goal]) -> int:
@@ -82,28 +149,25 @@ def _shortest(goals: Sequence[Goal], patch: Patch) -> Network | None:
     return min(filter(None, found), key=lambda network: sum(map(len, network.moves)), default=None)
 
 
+def _readable_couplings(target: Target) -> Neighbours:
+    """The target's coupling map in both directions, less the qubits that cannot be measured."""
+    near: dict[int, set[int]] = {qubit: set() for qubit in range(target.num_qubits)}
+    for a, b in target.build_coupling_map().get_edges():
+        near[a].add(b)
+        near[b].add(a)
+    unread = [qubit for qubit in near if not target.instruction_supported("measure", (qubit,))]
+    return without({qubit: sorted(others) for qubit, others in near.items()}, unread)
+
+
 def _patches(
-    parts: Sequence[Sequence[Goal]],
-    neighbours: Neighbours,
-    choose: Callable[[Neighbours, int], list[int]],
-    spare: int,
-) -> list[Patch] | None:
-    """A patch for each part, apart from each other, or None if they do not all fit."""
-    patches = []
-    for size in map(width, parts):
+    sizes: Sequence[int], neighbours: Neighbours, choose: Callable[[Neighbours, int], list[int]], spare: int
+) -> list[Neighbours] | None:
+    """The couplings of a patch for each part, or None if they do not all fit. The widest chooses first."""
+    patches: dict[int, Neighbours] = {}
+    for part, size in sorted(enumerate(sizes), key=lambda entry: -entry[1]):
         qubits = choose(neighbours, min(size + min(spare, size - 1), MAX_WIRES))
         if len(qubits) < size:
             return None
-        patches.append(Patch(qubits, neighbours))
+        patches[part] = {a: [b for b in neighbours[a] if b in qubits] for a in qubits}
         neighbours = without(neighbours, qubits)
-    return patches
-
-
-def _route(parts: Sequence[Sequence[Goal]], patches: Sequence[Patch]) -> list[FlatInstruction] | None:
-    steps: list[FlatInstruction] = []
-    for goals, patch in zip(parts, patches, strict=True):
-        if (network := _shortest(goals, patch)) is None:
-            return None
-        for step in network_steps(goals, network):
-            steps.append(step._replace(qubits=tuple(patch.qubits[wire] for wire in step.qubits)))
-    return steps
+    return [patches[part] for part in range(len(sizes))]

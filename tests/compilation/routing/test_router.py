@@ -19,7 +19,7 @@ import qattn
 from qattn.circuits.multiplexer import MultiplexedRy
 from qattn.compilation.compiler import Compiler
 from qattn.compilation.costs import two_qubit_gates
-from qattn.compilation.routing import parity_networks, router
+from qattn.compilation.routing import route_parts, router
 from tests.device_cases import forecast
 
 kingston = cache(FakeKingston)
@@ -38,7 +38,7 @@ TARGETS = {"line": LINE, "grid": GRID, "heavy-hex": HEAVY_HEX, "one-way ring": O
 def hasty(template, target):
     """The candidates of a narrow search, whose detours test more than a short network does."""
     with mock.patch.multiple(router, STATES=12, ATTEMPTS=1, SPARE_WIRES=3, STYLES=router.STYLES[:2]):
-        return list(parity_networks(template, target, True))
+        return list(route_parts(template, target, True))
 
 
 @cache
@@ -194,23 +194,23 @@ def test_routing_is_deterministic_and_leaves_the_template_alone():
     assert template == before
 
 
-def branch(circuit):
+def loop(circuit):
     circuit.measure(0, 0)
-    with circuit.if_test((circuit.clbits[0], 1)):
+    with circuit.while_loop((circuit.clbits[0], 1)):
         circuit.x(1)
 
 
 @pytest.mark.parametrize(
     "add",
     [
-        branch,
+        loop,
         lambda circuit: circuit.barrier(),
         lambda circuit: circuit.delay(16, 0),
         lambda circuit: circuit.unitary(random_unitary(4, seed=0), [0, 1]),
         lambda circuit: [circuit.cx(0, qubit) for qubit in range(2, router.MAX_WIRES + 1)],
         lambda circuit: circuit.append(MultiplexedRy(np.ones(2**13), 13), range(14)),
     ],
-    ids=["branch", "barrier", "delay", "matrix", "too wide", "too long"],
+    ids=["loop", "barrier", "delay", "matrix", "too wide", "too long"],
 )
 def test_nothing_is_yielded_for_what_it_does_not_handle(add):
     template = QuantumCircuit(router.MAX_WIRES + 1, 1)
@@ -218,12 +218,12 @@ def test_nothing_is_yielded_for_what_it_does_not_handle(add):
     template.measure(1, 0)
     assert hasty(template, HEAVY_HEX)
     add(template)
-    assert not list(parity_networks(template, HEAVY_HEX, True))
+    assert not list(route_parts(template, HEAVY_HEX, True))
 
 
 def test_nothing_is_yielded_without_room_couplings_or_readings():
     template = row(4, 4).circuit
     islands = CouplingMap([(a, a + 1) for a in range(11) if a % 4 != 3])
     for target in (device(None), device(CouplingMap.from_line(8)), device(islands)):
-        assert not list(parity_networks(template, target, True))
-    assert not list(parity_networks(template.remove_final_measurements(inplace=False), LINE, True))
+        assert not list(route_parts(template, target, True))
+    assert not list(route_parts(template.remove_final_measurements(inplace=False), LINE, True))
