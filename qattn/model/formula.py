@@ -16,7 +16,8 @@ from qattn.circuits.tree import pad
 class Reference:
     """What a layer gives classically.
 
-    With several heads, ``scores`` and ``attention`` have a first axis that counts them in order.
+    With several heads, ``scores`` and ``attention`` have an axis that counts them in order. For a batch,
+    an axis of sequences comes first in all three arrays.
 
     Attributes:
         scores: ``Re <q_i|k_j>``, and NaN where masked.

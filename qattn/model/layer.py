@@ -20,8 +20,9 @@ from qattn._util.checks import as_matrix, as_real
 from qattn._util.storage import Document
 from qattn.circuits.ansatz import Ansatz
 from qattn.circuits.tree import width
+from qattn.model.batch import as_sequences
 from qattn.model.formula import Reference, softmax, weight_matrices
-from qattn.model.inputs import as_mask, as_tokens, as_value_matrix, project
+from qattn.model.inputs import as_value_matrix, project
 from qattn.model.layer_files import read_layer, write_layer
 
 Part = TypeVar("Part")
@@ -48,19 +49,22 @@ class Layer(ABC):
         """The layer worked out classically with NumPy, to compare circuit results with.
 
         Args:
-            x: The tokens, ``(n, d)``, as for :func:`qattn.run`. Tokens that are circuits are simulated here.
-            mask: ``"causal"``, or ``(n, n)`` booleans that are True where a token may attend.
+            x: The tokens, ``(n, d)`` or ``(sequences, n, d)``, as for :func:`qattn.run`. Tokens that are
+                circuits are simulated here.
+            mask: ``"causal"``, or ``(n, n)`` booleans that are True where a token may attend. A batch may
+                have one such matrix for each sequence.
             normalize: Scale rows of ``x`` that are counts or percentages.
 
         Returns:
-            ``scores`` and ``attention``, ``(n, n)`` or ``(heads, n, n)``, and ``output``, ``(n, d)``.
+            ``scores`` and ``attention``, ``(n, n)`` or ``(heads, n, n)``, and ``output``, ``(n, d)``. For a
+            batch, each has a first axis of sequences.
         """
-        tokens = as_tokens(x, self.d, normalize)
-        if isinstance(tokens, tuple):
-            amplitudes = np.array([Statevector(token).data for token in tokens])
-        else:
-            amplitudes = np.sqrt(tokens)
-        return self.formula(amplitudes, as_mask(mask, len(tokens), len(tokens)))
+        given = as_sequences(x, self.d, normalize)
+        masks = given.mask(mask)
+        if given.x.dtype == object:
+            return self.formula(np.array([Statevector(token).data for token in given.x[0]]), masks[0])
+        amplitudes = np.sqrt(given.x)
+        return self.formula(amplitudes, masks) if given.batched else self.formula(amplitudes[0], masks[0])
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the layer to exactly that path, as a versioned .npz file without pickles."""

@@ -15,20 +15,25 @@ from qiskit.circuit import QuantumCircuit
 
 from qattn._util.arrays import Array, Flags
 from qattn._util.storage import Document
+from qattn.model.batch import as_sequences
 from qattn.model.formula import Reference
-from qattn.model.inputs import as_labels, as_mask, as_tokens
+from qattn.model.inputs import as_labels
 from qattn.model.layer import Layer, describe, rebuild
-from qattn.model.problem import MAX_TOKENS, are_circuits, one_sequence
+from qattn.model.problem import MAX_TOKENS, are_circuits
 
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """What a run is about. ``x`` and ``mask`` have a first axis that counts sequences."""
+    """What a run is about. ``x`` and ``mask`` have a first axis that counts sequences.
+
+    The result keeps that axis only if the task is ``batched``, which means that the caller gave it.
+    """
 
     layer: Layer
     x: Array
     mask: Flags
     labels: tuple[str, ...] | None
+    batched: bool = False
 
     @classmethod
     def of(cls, layer: Layer, x: Any, mask: Any = None, normalize: bool = False, labels: Any = None) -> Task:
@@ -37,25 +42,34 @@ class Task:
             raise TypeError(
                 f"layer must be a qattn.Attention, MultiHead or Stack, not {type(layer).__name__}"
             )
-        tokens = as_tokens(x, layer.d, normalize)
-        n = len(tokens)
+        given = as_sequences(x, layer.d, normalize)
+        n = given.x.shape[1]
         if n > MAX_TOKENS:
             raise ValueError(
                 f"x has {n:,} tokens, and the limit is {MAX_TOKENS:,}; attend over shorter windows"
             )
-        return cls(layer, one_sequence(tokens), as_mask(mask, n, n)[None], as_labels(labels, x, n))
+        if given.batched and isinstance(labels, list | tuple | np.ndarray) and any(map(np.ndim, labels)):
+            raise ValueError(f"the sequences of a batch share their labels; give one list of {n} names")
+        return cls(layer, given.x, given.mask(mask), as_labels(labels, x, n), given.batched)
+
+    def as_given(self, array: Array) -> Array:
+        """An array with a first axis of sequences, less that axis if the caller's tokens had none."""
+        return array if self.batched else array[0]
 
     @property
     def reference(self) -> Callable[[], Reference] | None:
         """What gives a result its classical values on demand. Tokens that are circuits have none."""
-        return None if are_circuits(self.x) else partial(self.layer.reference, self.x[0], self.mask[0])
+        if are_circuits(self.x):
+            return None
+        return partial(self.layer.reference, self.as_given(self.x), self.as_given(self.mask))
 
     def to_dict(self) -> Document:
         """The task as JSON values."""
+        x = self.as_given(self.x)
         return {
             "layer": describe(self.layer, _array_to_json),
-            "x": _circuits_to_json(list(self.x[0])) if are_circuits(self.x) else _array_to_json(self.x[0]),
-            "mask": self.mask[0].tolist(),
+            "x": _circuits_to_json(list(x)) if are_circuits(x) else _array_to_json(x),
+            "mask": self.as_given(self.mask).tolist(),
             "labels": self.labels and list(self.labels),
         }
 

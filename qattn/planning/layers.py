@@ -10,6 +10,7 @@ import numpy as np
 from qattn._util.arrays import Array, Flags, Floats, shares
 from qattn._util.storage import Document
 from qattn.experiments.experiment import Experiment, Measurement
+from qattn.model.bias import compounded_bias
 from qattn.model.layer import Attention, Layer, MultiHead, Stack, by_head, heads_of, merge
 from qattn.model.problem import Problem, are_circuits
 from qattn.model.task import Task
@@ -64,18 +65,20 @@ class Layers:
         return self._with(self.current.predicted(experiments, settings, rng), settings, rng)
 
     def result(self, settings: Settings, spent: Spent) -> Result:
-        last = self.finished[-1]
-        if not isinstance(self.task.layer, Attention):
+        last, layer = self.finished[-1], self.task.layer
+        heads = tuple(len(heads_of(one)) for one in layer.layers) if isinstance(layer, Stack) else None
+        if not isinstance(layer, Attention):
             last = _by_head(self.finished, last.output, last.output_stderr)
         return Result(
-            **{name: getattr(last, name)[0] for name in ARRAYS},
+            **{name: self.task.as_given(getattr(last, name)) for name in ARRAYS},
             shots=spent.shots,
             queries=spent.queries,
-            bias_bound=last.bias_bound,
+            bias_bound=_bias_bound(self.task, self.finished),
             route=settings.route | last.route,
             labels=self.task.labels,
             experiments=experiment_counts(spent.kept) or None,
             seconds=spent.seconds or None,
+            heads_per_layer=heads,
             _reference=self.task.reference,
         )
 
@@ -131,11 +134,23 @@ def _by_head(parts: Sequence[Estimate], output: Floats, stderr: Floats) -> Estim
 def _merged_route(parts: Sequence[Estimate]) -> Document:
     """Every head's keys. The most biased head has the last word, but what any head has cut counts as cut."""
     route: Document = {}
-    for part in sorted(reversed(parts), key=lambda part: part.bias_bound):
+    for part in sorted(parts[::-1], key=lambda part: part.bias_bound):
         route |= part.route
     if cuts := [part.route["cut"] for part in parts if part.route.get("cut")]:
         route["cut"] = max(cuts)
     return route
+
+
+def _bias_bound(task: Task, finished: Sequence[Estimate]) -> float:
+    """The bound for all layers. A biased layer hands the next one tokens that are off, so biases compound."""
+    bound = max(estimate.bias_bound for estimate in finished)
+    if len(finished) == 1 or not bound:
+        return bound
+    x, drift = task.x, np.zeros(task.x.shape)
+    for layer, estimate in zip(_in_sequence(task.layer), finished, strict=True):
+        own, drift = compounded_bias(layer, x, drift, estimate.bias_bound, task.mask)
+        x, bound = estimate.output, max(bound, own)
+    return bound
 
 
 def _output_noise(estimate: Estimate, rng: np.random.Generator) -> Floats:

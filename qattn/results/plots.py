@@ -110,8 +110,9 @@ def plot_result(result: Shown, exact: Reference | None, *, features: Sequence[st
         features: The names of the output's columns.
     """
     heads = sections(result, "attention")
+    shown = [section for section in heads if not section.sequence][:_HEAT_MAPS]
     masked = np.isnan(result.scores) & (result.attention == 0)
-    maps = [*heads[:_HEAT_MAPS], *sections(result, "output", features)[-1:]]
+    maps = [*shown, sections(result, "output", features)[0]]
     panels = len(maps) + (0 if exact is None else 2)
     columns = 2 if panels <= 4 else 3 if panels in (5, 6, 9) else 4
     rows = math.ceil(panels / columns)
@@ -126,7 +127,7 @@ def plot_result(result: Shown, exact: Reference | None, *, features: Sequence[st
         _comparison(next(places), result, exact, "output", True)
     title = f"{short(str(result.route.get('backend')), 60)}, "
     title += f"{result.shots:,} shots in all" if result.shots else "exact probabilities"
-    if len(heads) > _HEAT_MAPS:
-        title += f" (the first {_HEAT_MAPS} of {len(heads)} attention maps)"
+    if len(heads) > len(shown):
+        title += f" (the first {len(shown)} of {len(heads)} attention maps)"
     figure.suptitle(title, **_PLAIN)
     return figure

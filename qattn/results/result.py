@@ -46,7 +46,8 @@ class Result:
     """A layer's values, worked out from circuit outcomes.
 
     For a :class:`MultiHead` or a :class:`Stack`, ``scores``, ``attention``, their errors and
-    ``success_rate`` have a first axis that counts all heads in order.
+    ``success_rate`` have a first axis that counts all heads in order. For a batch, an axis of sequences comes
+    before all others in every array.
 
     Attributes:
         scores: ``(n, n)``: ``Re <q_i|k_j>`` from the Hadamard tests, and NaN where masked.
@@ -59,13 +60,14 @@ class Result:
         shots: All shots spent, pilots and calibration included. It is 0 with ``shots=None``.
         queries: The uses of the Hadamard-test circuit and of its inverse, calibration aside.
         bias_bound: The most by which the route itself can move an attention weight, as a share of that
-            weight. It is 0 on exact routes, and does not cover a device's noise.
+            weight, through all the layers of a stack. It is 0 on exact routes, and does not cover noise.
         route: What ran: the backend, each option's choice, and the settings that were worked out.
         labels: The tokens' names, if they have any.
         record: The path of the job record, if there is one.
         experiments: With ``keep_counts=True``, each circuit that ran with its bindings and raw counts.
         seconds: The device time that the circuits were estimated to take, or None without a device's timing.
         billed_seconds: The device time that the service charged, or None if it reported none.
+        heads_per_layer: For a :class:`Stack`, the number of heads in each of its layers.
     """
 
     scores: Floats
@@ -84,6 +86,7 @@ class Result:
     experiments: tuple[ExperimentCounts, ...] | None = None
     seconds: float | None = None
     billed_seconds: float | None = None
+    heads_per_layer: tuple[int, ...] | None = None
     _reference: Callable[[], Reference] | None = field(default=None, kw_only=True)
 
     def reference(self) -> Reference | None:
@@ -97,10 +100,14 @@ class Result:
         body |= {name: getattr(self, name) for name in _PLAIN}
         body["labels"] = self.labels and list(self.labels)
         body |= {name: float(time) for name in _TIMES if (time := getattr(self, name)) is not None}
-        if self.experiments is None:
-            # Version 2 adds only the counts, so that other results open in earlier releases too.
-            return storage.stamp("result", {"version": 1} | body)
-        return storage.stamp("result", body | {"experiments": [one.to_dict() for one in self.experiments]})
+        if self.heads_per_layer is not None:
+            body["heads_per_layer"] = list(self.heads_per_layer)
+        if self.experiments is not None:
+            body["experiments"] = [one.to_dict() for one in self.experiments]
+        elif self.output.ndim == 2:
+            # Version 2 adds only counts and batches, so that other results open in earlier releases too.
+            body = {"version": 1} | body
+        return storage.stamp("result", body)
 
     @classmethod
     def from_dict(cls, data: Document, name: str = "the result") -> Result:
@@ -125,6 +132,8 @@ class Result:
     def plot(self, exact: Reference | None = None) -> Figure:
         """Heat maps of attention and output, and measured against exact values with error bars.
 
+        Of a batch, the maps show the first sequence and the comparisons all of them.
+
         Args:
             exact: The values to compare with. The default is :meth:`reference`.
         """
@@ -145,7 +154,9 @@ class Result:
 def _checked_fields(document: Document) -> Document:
     values: Document = {name: np.array(document[name], dtype=float) for name in ARRAYS}
     square, output = values["attention"].shape, values["output"].shape
-    if len(square) not in (2, 3) or len(output) != 2 or square[-2:] != output[:1] * 2 or 0 in square + output:
+    sequences, heads, n = output[:-2], square[len(output) - 2 : -2], output[-2:-1]
+    fits = len(output) in (2, 3) and len(heads) < 2 and square == sequences + heads + n + n
+    if not fits or 0 in square + output:
         raise ValueError(f"attention of shape {square} does not go with output of shape {output}")
     for name, array in values.items():
         shape = {"output": output, "output_stderr": output, "success_rate": square[:-1]}.get(name, square)
@@ -165,9 +176,13 @@ def _checked_fields(document: Document) -> Document:
         if time is not None and not (isinstance(time, int | float) and 0 <= time < 1e300):
             raise ValueError(f"{name} is {time!r:.40}")
     if (labels := values["labels"]) is not None:
-        if len(labels) != output[0] or not all(isinstance(label, str) for label in labels):
-            raise ValueError(f"labels are not {output[0]} names")
+        if len(labels) != output[-2] or not all(isinstance(label, str) for label in labels):
+            raise ValueError(f"labels are not {output[-2]} names")
         values["labels"] = tuple(labels)
+    if (layers := document.get("heads_per_layer")) is not None:
+        if not all(type(count) is int and count > 0 for count in layers) or (sum(layers),) != heads:
+            raise ValueError(f"heads_per_layer is {layers!r:.40}, but attention has shape {square}")
+        values["heads_per_layer"] = tuple(layers)
     if "experiments" in document:
         values["experiments"] = tuple(map(ExperimentCounts.from_dict, document["experiments"]))
     return values

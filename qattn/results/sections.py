@@ -23,6 +23,10 @@ class Shown(Protocol):
     @property
     def attention(self) -> Floats: ...
     @property
+    def output(self) -> Floats: ...
+    @property
+    def heads_per_layer(self) -> tuple[int, ...] | None: ...
+    @property
     def labels(self) -> tuple[str, ...] | None: ...
     @property
     def route(self) -> Document: ...
@@ -44,31 +48,45 @@ class Shown(Protocol):
 
 @dataclass(frozen=True)
 class Section:
-    """One matrix of a result. ``head`` is None unless the layer has several."""
+    """One matrix of a result.
+
+    ``head`` counts through all layers, and is None unless there are several heads. ``sequence`` is None
+    unless the tokens were a batch.
+    """
 
     quantity: str
+    title: str
+    sequence: int | None
     head: int | None
     values: Array
     stderr: Array
     rows: Sequence[str]
     columns: Sequence[str]
 
-    @property
-    def title(self) -> str:
-        return self.quantity if self.head is None else f"{self.quantity}, head {self.head}"
-
 
 def sections(result: Shown, quantity: str, features: Sequence[str] | None = None) -> list[Section]:
-    """The matrices of ``scores``, ``attention`` or ``output``. The first two have one for each head."""
+    """The matrices of ``scores``, ``attention`` or ``output``, by sequence, and the first two by head."""
     values, stderr = getattr(result, quantity), getattr(result, f"{quantity}_stderr")
     n, width = values.shape[-2:]
     columns = rows = list(result.labels or map(str, range(n)))
     if quantity == "output":
         # Concatenated heads give more columns than the tokens had.
         columns = list(features if features and len(features) == width else map(str, range(width)))
-    if values.ndim == 2:
-        return [Section(quantity, None, values, stderr, rows, columns)]
-    return [Section(quantity, k, values[k], stderr[k], rows, columns) for k in range(len(values))]
+    batched, found = result.output.ndim == 3, []
+    for place in np.ndindex(values.shape[:-2]):
+        sequence, head = place[0] if batched else None, place[-1] if len(place) > batched else None
+        title = quantity if sequence is None else f"{quantity}, sequence {sequence}"
+        title += "" if head is None else f", {_head_name(head, result.heads_per_layer)}"
+        found.append(Section(quantity, title, sequence, head, values[place], stderr[place], rows, columns))
+    return found
+
+
+def _head_name(head: int, heads_per_layer: Sequence[int] | None) -> str:
+    for layer, count in enumerate(heads_per_layer or ()):
+        if head < count:
+            return f"layer {layer}" if count == 1 else f"layer {layer}, head {head}"
+        head -= count
+    return f"head {head}"
 
 
 def short(label: str, limit: int) -> str:
