@@ -11,6 +11,7 @@ from qiskit.circuit import QuantumCircuit
 from qiskit.transpiler import Target, generate_preset_pass_manager
 
 from qattn.compilation.circuit_analysis import IDLE, FlatInstruction, restrict, steps
+from qattn.compilation.costs import two_qubit_gates
 from qattn.compilation.routing import swaps
 from qattn.compilation.routing.gates import network_steps
 from qattn.compilation.routing.goals import Goal, goals_of, width
@@ -49,8 +50,8 @@ class _PartRouter(NamedTuple):
 def route_parts(template: QuantumCircuit, target: Target, exact: bool) -> Iterator[QuantumCircuit]:
     """Yield a circuit on the target's qubits that has the template's outcomes and Parameters.
 
-    Qubits that only classical bits join are separate parts. A part with multiplexers becomes a parity
-    network. A narrow one without them, or with branches, gets the cheapest swaps.
+    Qubits that only classical bits join are separate parts. A narrow part gets the cheapest swaps. One
+    with multiplexers and no branches becomes a parity network, if it is wide or that takes fewer gates.
 
     Only the outcomes are kept: qubits that are not measured may end in any state. Nothing is yielded for
     a target without a coupling map, or for a template that measures nothing, holds barriers, delays,
@@ -62,18 +63,23 @@ def route_parts(template: QuantumCircuit, target: Target, exact: bool) -> Iterat
     if "reset" in held:
         template = measure_controls_early(template)
     groups = gate_groups(template)
-    routers = list(filter(None, map(_router_for, restrict(template, groups))))
-    if len(routers) < len(groups):
+    routers = list(map(_routers_for, restrict(template, groups)))
+    if not all(routers):
         return
     sizes, neighbours = list(map(len, groups)), _readable_couplings(target)
     patches = _patches(sizes, neighbours, roomiest, SPARE_WIRES) or _patches(sizes, neighbours, outermost, 0)
     if patches is None:
         return
     routed = []
-    for router, patch in zip(routers, patches, strict=True):
-        if (network := router.route(patch)) is None:
+    for own, patch in zip(routers, patches, strict=True):
+        found = [
+            _translated(network, template, target, 1 if exact else level)
+            for route, level in own
+            if (network := route(patch)) is not None
+        ]
+        if not found:
             return
-        routed.append(_translated(network, template, target, 1 if exact else router.level))
+        routed.append(min(found, key=two_qubit_gates))
     if (merged := interleaved(template, groups, routed)) is not None:
         circuit = routed[0].copy_empty_like()
         for item in merged:
@@ -81,13 +87,14 @@ def route_parts(template: QuantumCircuit, target: Target, exact: bool) -> Iterat
         yield circuit
 
 
-def _router_for(part: QuantumCircuit) -> _PartRouter | None:
-    goals = goals_of(part)
-    if goals and any(goal.controls for goal in goals):
-        small = width(goals) <= MAX_WIRES and _length(goals) <= MAX_STEPS
-        return _PartRouter(partial(_by_parities, goals), 2) if small else None
+def _routers_for(part: QuantumCircuit) -> list[_PartRouter]:
     stages = swaps.stages_of(part) if part.num_qubits <= swaps.MAX_QUBITS else None
-    return _PartRouter(partial(_by_swaps, stages, part.num_qubits), 1) if stages else None
+    routers = [_PartRouter(partial(_by_swaps, stages, part.num_qubits), 1)] if stages else []
+    goals = goals_of(part)
+    searchable = goals and width(goals) <= MAX_WIRES and _length(goals) <= MAX_STEPS
+    if goals and searchable and (not stages or any(goal.controls for goal in goals)):
+        routers.append(_PartRouter(partial(_by_parities, goals), 2))
+    return routers
 
 
 def _by_parities(goals: Sequence[Goal], couplings: Neighbours) -> list[FlatInstruction] | None:

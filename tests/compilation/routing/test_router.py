@@ -19,7 +19,7 @@ import qattn
 from qattn.circuits.multiplexer import MultiplexedRy
 from qattn.compilation.compiler import Compiler
 from qattn.compilation.costs import two_qubit_gates
-from qattn.compilation.routing import route_parts, router
+from qattn.compilation.routing import route_parts, router, swaps
 from tests.device_cases import forecast
 
 kingston = cache(FakeKingston)
@@ -36,8 +36,11 @@ TARGETS = {"line": LINE, "grid": GRID, "heavy-hex": HEAVY_HEX, "one-way ring": O
 
 
 def hasty(template, target):
-    """The candidates of a narrow search, whose detours test more than a short network does."""
-    with mock.patch.multiple(router, STATES=12, ATTEMPTS=1, SPARE_WIRES=3, STYLES=router.STYLES[:2]):
+    """The candidates of a narrow search for parities, whose detours test more than a short network does."""
+    with (
+        mock.patch.multiple(router, STATES=12, ATTEMPTS=1, SPARE_WIRES=3, STYLES=router.STYLES[:2]),
+        mock.patch.object(swaps, "MAX_QUBITS", 0),
+    ):
         return list(route_parts(template, target, True))
 
 
@@ -151,6 +154,9 @@ def circuits(draw):
 @given(circuits(), st.sampled_from(list(TARGETS)))
 def test_any_multiplexers_and_gates_keep_their_outcomes(template, target):
     check(template, TARGETS[target])
+    # With no search for parities, the swaps must serve.
+    with mock.patch.object(router, "MAX_STEPS", 0):
+        check(template, TARGETS[target], list(route_parts(template, TARGETS[target], True)))
 
 
 @pytest.mark.parametrize("coupling", [CouplingMap.from_line(9), CouplingMap.from_grid(3, 3)])
@@ -179,6 +185,14 @@ def test_rows_on_kingston_take_fewer_gates_than_level_two(size, values, most):
     ours = two_qubit_gates(check(template, target, [Compiler(kingston()).compile(experiment).circuit]))
     assert ours <= most
     assert ours <= (0.75 if size == 8 else 0.8) * min(map(two_qubit_gates, plain))
+
+
+@pytest.mark.parametrize(("d", "most"), [(4, 13), (8, 57)])
+def test_block_scores_on_kingston_take_the_better_of_swaps_and_parities(d, most):
+    experiment = experiments(d, d)[0]
+    assert experiment.name == "score"
+    compiled = Compiler(kingston()).compile(experiment).circuit
+    assert two_qubit_gates(check(experiment.circuit, kingston().target, [compiled])) <= most
 
 
 def test_qubits_that_cannot_be_read_are_left_out():
