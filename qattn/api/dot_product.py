@@ -2,27 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from qattn._util.arrays import Flags, Floats
+from qattn._util.arrays import Floats
 from qattn._util.storage import Document
 from qattn.api.execution import execute_heads
+from qattn.api.pieces import Piece, batches, pieces_of
 from qattn.api.setup import open_backend, require_engine
 from qattn.backends.profiles import find_profile
-from qattn.model.operands import Operands, check_flags, operands
-from qattn.model.problem import MAX_FEATURES, Problem, RowProblem, ScoreProblem
-from qattn.model.simplex import SimplexMap, row_groups
+from qattn.estimation.jacobian import SoftmaxJacobian
+from qattn.model.operands import check_flags, operands, takes_causal_fifth, with_dropout
+from qattn.planning.head import Estimate
 from qattn.results.counts import ExperimentCounts, experiment_counts
 
 # There are no weights, so the circuits need not spend gates on encoding identities.
 _ROUTE = {"projection": "compiled", "values": "compiled"}
-# The exponential of less than this is 0 in double precision.
-_UNDERFLOW = -746.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,11 +30,11 @@ class DotProductResult:
     Attributes:
         output: What the function returns by default, of shape ``(..., L, Ev)``.
         output_stderr: One standard error of each entry, with the score noise that flows into it.
-        attention: The measured weights, of shape ``(..., L, S)``, and exactly 0 where masked.
+        attention: The measured weights, of shape ``(..., L, S)``, after dropout. Masked ones are exactly 0.
         attention_stderr: One standard error of each weight.
         shots: All shots spent, calibration included. It is 0 with ``shots=None``.
         bias_bound: As in :class:`Result`.
-        route: The backend's name and each option's choice.
+        route: As in :class:`Result`.
         experiments: As in :class:`Result`.
     """
 
@@ -50,28 +48,19 @@ class DotProductResult:
     experiments: tuple[ExperimentCounts, ...] | None = None
 
 
-@dataclass(frozen=True, eq=False)
-class _Piece:
-    """Some rows and value features of one head, as a problem on the simplex."""
-
-    head: tuple[int, ...]
-    rows: NDArray[np.intp]
-    keys: NDArray[np.intp]
-    features: slice
-    values: SimplexMap
-    problem: Problem
-
-
+@takes_causal_fifth
 def scaled_dot_product_attention(
     query: Any,
     key: Any,
     value: Any,
     attn_mask: Any = None,
+    dropout_p: float = 0.0,
     is_causal: bool = False,
     scale: float | None = None,
     *,
-    dropout_p: float = 0.0,
     enable_gqa: bool = False,
+    dropout_mask: Any = None,
+    centre: bool = True,
     details: bool = False,
     **run_options: Any,
 ) -> Any:
@@ -87,10 +76,15 @@ def scaled_dot_product_attention(
         value: Shape ``(..., S, Ev)``.
         attn_mask: Booleans that are True where a query may attend, or floats to add to the logits.
             A row that may attend to nothing gives zeros.
+        dropout_p: The chance that a weight is dropped. The others are divided by ``1 - dropout_p``.
+            True or False in this place is ``is_causal``, and ``scale`` may follow it.
         is_causal: Query ``i`` attends to the keys up to ``i``.
         scale: Any finite number. The default is ``1 / sqrt(E)``.
-        dropout_p: Must be 0.
         enable_gqa: Let groups of query heads, on the third axis from the end, share keys and values.
+        dropout_mask: Booleans that are True for the weights that dropout keeps. By default they are
+            drawn from ``seed``.
+        centre: Centre keys and values, and balance the features of queries against those of keys. That
+            lowers the noise and does not change the answer.
         details: Return a :class:`DotProductResult`, which has error bars and the shots spent.
         **run_options: Those of :func:`run`, less ``mask``, ``normalize``, ``labels`` and ``record``.
             ``projection`` and ``values`` default to ``"compiled"``.
@@ -104,35 +98,37 @@ def scaled_dot_product_attention(
         array([[ 0.67, -0.33],
                [ 0.33, -0.67]])
     """
-    check_flags(attn_mask, is_causal, scale, dropout_p, enable_gqa)
+    check_flags(dropout_p, scale, is_causal=is_causal, enable_gqa=enable_gqa, centre=centre)
     given = operands(query, key, value, attn_mask, is_causal, scale, enable_gqa)
     progress = run_options.pop("progress", None)
     settings, engine = open_backend(_with_route(run_options))
-    heads = np.ndindex(given.bias.shape[:-2])
-    pieces = [piece for head in heads for piece in _pieces(given, head, settings.options.reloads)]
-    estimates, spent = execute_heads(
-        [piece.problem for piece in pieces], settings, require_engine(engine), progress
-    )
+    keys, reloads = given.key.shape[-2], settings.options.reloads
+    if dropout_p or dropout_mask is not None:
+        given = with_dropout(given, float(dropout_p), dropout_mask, np.random.default_rng(settings.entropy))
+    work = batches(pieces_of(given, settings.options, centre), reloads)
+    problems = [problem for _, problem in work]
+    estimates, spent = execute_heads(problems, settings, require_engine(engine), progress)
+
     output, output_stderr = (np.zeros((*given.bias.shape[:-1], given.value.shape[-1])) for _ in range(2))
     attention, attention_stderr = (np.zeros(given.bias.shape) for _ in range(2))
-    for piece, estimate in zip(pieces, estimates, strict=True):
-        cells, pairs = (piece.rows, piece.features), np.ix_(piece.rows, piece.keys)
-        output[piece.head][cells] = piece.values.low + piece.values.scaled(estimate.output[0])
-        output_stderr[piece.head][cells] = piece.values.scaled(estimate.output_stderr[0])
-        attention[piece.head][pairs] = estimate.attention[0]
-        attention_stderr[piece.head][pairs] = estimate.attention_stderr[0]
+    for (pieces, _), estimate in zip(work, estimates, strict=True):
+        for sequence, piece in enumerate(pieces):
+            cells, pairs = (piece.rows, piece.features), np.ix_(piece.rows, piece.columns)
+            output[piece.head][cells] = piece.values.values(estimate.output[sequence])
+            output_stderr[piece.head][cells] = _output_stderr(piece, estimate, sequence, reloads)
+            attention[piece.head][pairs] = estimate.attention[sequence, :, : len(piece.columns)]
+            attention_stderr[piece.head][pairs] = estimate.attention_stderr[sequence, :, : len(piece.columns)]
     output = output.astype(given.dtype, copy=False)
     if not details:
         return output
-    bias = max((estimate.bias_bound for estimate in estimates), default=0.0)
     return DotProductResult(
         output,
         output_stderr,
-        attention,
-        attention_stderr,
+        attention[..., :keys] / given.kept_share,
+        attention_stderr[..., :keys] / given.kept_share,
         spent.shots,
-        bias,
-        settings.route,
+        max((estimate.bias_bound for estimate in estimates), default=0.0),
+        settings.route | _merged_route(estimates),
         experiment_counts(spent.kept) or None,
     )
 
@@ -145,55 +141,38 @@ def _with_route(options: Mapping[str, object]) -> dict[str, object]:
     return dict(options) | {key: value for key, value in _ROUTE.items() if key not in chosen}
 
 
-def _pieces(given: Operands, head: tuple[int, ...], reloads: bool) -> Iterator[_Piece]:
-    value, bias = given.value[head], given.bias[head]
-    if not bias.size:
-        return
-    (queries, query_norms), (keys, key_norms) = _polar(given.query[head]), _polar(given.key[head])
-    with np.errstate(over="ignore", invalid="ignore"):
-        gain = np.where(bias > -np.inf, np.outer(given.scale * query_norms, key_norms), 0)
-        if not np.isfinite(4 * gain).all():
-            raise ValueError(
-                f"the logits overflow, with norms of up to {query_norms.max():g} in query and "
-                f"{key_norms.max():g} in key and a scale of {given.scale:g}; scale them down"
-            )
-        least, most = bias - np.abs(gain), bias + np.abs(gain)
-        # An entry such as finfo.min leaves a pair no weight whatever its score, so that is not measured.
-        mask = most - least.max(axis=1, keepdims=True) > _UNDERFLOW
-    # In a row of such entries alone, PyTorch's sum rounds the scores away, and their noise goes with them.
-    gain[least == most] = 0
-    identity = np.eye(queries.shape[1])
-    for start in range(0, max(value.shape[1], 1), MAX_FEATURES - 1):
-        features = slice(start, start + MAX_FEATURES - 1)
-        for rows in row_groups(value[:, features], mask):
-            used = np.flatnonzero(mask[rows].any(axis=0))
-            pairs, values = np.ix_(rows, used), SimplexMap.of(value[used, features])
-            allowed, gains = mask[pairs][None], gain[pairs][None]
-            problem = Problem(
-                ScoreProblem(queries[None, rows], keys[None, used], identity, identity, allowed),
-                RowProblem(
-                    allowed,
-                    gain=gains * allowed if reloads else _one_gain(gains, allowed),
-                    bias=np.where(allowed, bias[pairs], 0),
-                    values=values.tokens[None],
-                    w_v=np.eye(values.tokens.shape[1]),
-                ),
-            )
-            yield _Piece(head, rows, used, features, values, problem)
+def _output_stderr(piece: Piece, estimate: Estimate, sequence: int, reloads: bool) -> Floats:
+    """The standard error of a piece's output.
+
+    A split feature is the difference of two entries, whose errors pull against each other: a shot that
+    lands on one misses the other, and noise in a score moves weight between them.
+    """
+    simplex, keys = piece.values, slice(len(piece.columns))
+    above, below = simplex.halves(estimate.output_stderr[sequence] ** 2)
+    if not simplex.split.size or not above.any():
+        return simplex.scaled(np.sqrt(above))
+    score_errors = np.where(piece.mask & reloads, estimate.scores_stderr[sequence, :, keys], 0)
+    logit_variances = (piece.gain.clip(-1e100, 1e100) * score_errors) ** 2
+    upper, lower = simplex.halves(simplex.tokens)
+    flow_above, flow_below, flow_between = (
+        SoftmaxJacobian(estimate.attention[sequence, :, keys], tokens).variance(logit_variances)
+        for tokens in (upper, lower, upper - lower)
+    )
+    # The softmax's tangent overstates large noise, so it gets no more than each entry's whole variance.
+    share_above = np.minimum(flow_above, above) / flow_above.clip(1e-300)
+    share_below = np.minimum(flow_below, below) / flow_below.clip(1e-300)
+    from_scores = (flow_between - flow_above - flow_below) * np.sqrt(share_above * share_below)
+    odds_above, odds_below = (p / (1 - p).clip(1e-16) for p in simplex.halves(estimate.output[sequence]))
+    own = (above - flow_above).clip(0) * (below - flow_below).clip(0)
+    from_shots = 2 * np.sqrt(own * (odds_above * odds_below).clip(0, 1))
+    return simplex.scaled(np.sqrt((above + below + from_scores + from_shots).clip(0)))
 
 
-def _polar(vectors: Floats) -> tuple[Floats, Floats]:
-    """Directions and norms. A zero vector gets some direction, and its norm takes that out again."""
-    if not vectors.shape[1]:
-        vectors = np.zeros((len(vectors), 1))
-    largest = np.abs(vectors).max(axis=1, keepdims=True)
-    scaled = np.divide(vectors, largest, out=np.ones_like(vectors), where=largest > 0)
-    lengths = np.linalg.norm(scaled, axis=1, keepdims=True)
-    with np.errstate(over="ignore"):
-        return scaled / lengths, (largest * lengths)[:, 0]
-
-
-def _one_gain(gain: Floats, mask: Flags) -> float | Floats:
-    """One temperature, which a route without a reload step needs, if all pairs have it up to round-off."""
-    common = float(gain[mask].mean())
-    return common if np.allclose(gain[mask], common, rtol=1e-6, atol=0) else gain
+def _merged_route(estimates: Sequence[Estimate]) -> Document:
+    """The keys of all routes. Of numbers the largest wins, and anything wins over False."""
+    route: Document = {}
+    for estimate in estimates:
+        for name, new in estimate.route.items():
+            old = route.get(name)
+            route[name] = max(old, new) if isinstance(old, int) and isinstance(new, int) else old or new
+    return route

@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
 from qattn._util.arrays import Array, Flags, Floats
 from qattn._util.checks import as_array, as_real
 from qattn.model.problem import MAX_TOKENS
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +28,7 @@ class Operands:
         bias: ``(..., L, S)``, added to the logits. It is minus infinity where masked.
         scale: Multiplies the dot products.
         dtype: The type of the output.
+        kept_share: What dropout divides the weights by.
     """
 
     query: Floats
@@ -31,29 +37,40 @@ class Operands:
     bias: Floats
     scale: float
     dtype: np.dtype[Any]
+    kept_share: float = 1.0
 
 
-def check_flags(attn_mask: Any, is_causal: Any, scale: Any, dropout_p: Any, enable_gqa: Any) -> None:
-    """Refuse what circuits do not offer, and PyTorch's order of arguments, which means something else."""
-    order = "; pass dropout_p, is_causal and scale by name, since PyTorch has them in another order"
-    for name, flag, cure in (("is_causal", is_causal, order), ("enable_gqa", enable_gqa, "")):
-        if not isinstance(flag, bool | np.bool_):
-            raise ValueError(f"{name} must be True or False, but is {flag!r}{cure}")
+def takes_causal_fifth(attention: Callable[P, T]) -> Callable[P, T]:
+    """Let a function in PyTorch's order also take ``is_causal`` and ``scale`` straight after the mask."""
+
+    @wraps(attention)
+    def in_either_order(*arguments: Any, **keywords: Any) -> T:
+        if len(arguments) in (5, 6) and isinstance(arguments[4], bool | np.bool_):
+            moved: dict[str, Any] = dict(zip(("is_causal", "scale"), arguments[4:], strict=False))
+            return attention(*arguments[:4], **moved, **keywords)
+        return attention(*arguments, **keywords)
+
+    return in_either_order
+
+
+def check_flags(dropout_p: Any, scale: Any, **switches: Any) -> None:
+    """Refuse arguments of the wrong kind, as when they are given in a wrong order."""
+    cure = "; pass the arguments after attn_mask by name"
+    for name, switch in switches.items():
+        if not isinstance(switch, bool | np.bool_):
+            raise ValueError(f"{name} must be True or False, but is {switch!r}{cure * (name == 'is_causal')}")
     if isinstance(scale, bool | np.bool_):
-        raise ValueError(f"scale must be a number or None, but is {scale!r}{order}")
-    if as_real(dropout_p, "dropout_p") != 0:
-        raise ValueError(
-            f"dropout_p is {dropout_p!r}, but the circuits have no dropout; pass dropout_p=0.0, "
-            "or call eval() on the model"
-        )
-    if is_causal and attn_mask is not None:
-        raise ValueError("attn_mask and is_causal=True cannot go together; make the mask itself causal")
+        raise ValueError(f"scale must be a number or None, but is {scale!r}{cure}")
+    if not 0 <= as_real(dropout_p, "dropout_p") <= 1:
+        raise ValueError(f"dropout_p is {dropout_p!r}, but must be from 0 to 1")
 
 
 def operands(
     query: Any, key: Any, value: Any, attn_mask: Any, is_causal: bool, scale: Any, enable_gqa: bool
 ) -> Operands:
     """The checked arrays."""
+    if is_causal and attn_mask is not None:
+        raise ValueError("attn_mask and is_causal=True cannot go together; make the mask itself causal")
     given = {"query": query, "key": key, "value": value}
     arrays = [_array(data, name) for name, data in given.items()]
     dtype = np.result_type(*(one.dtype if one.dtype.kind == "f" else float for one in arrays))
@@ -80,6 +97,33 @@ def operands(
     factor = max(q.shape[-1], 1) ** -0.5 if scale is None else as_real(scale, "scale")
     q, k, v = (np.broadcast_to(one, (*batch, *one.shape[-2:])) for one in (q, k, v))
     return Operands(q, k, v, bias, factor, dtype)
+
+
+def with_dropout(given: Operands, dropout_p: float, dropout_mask: Any, rng: np.random.Generator) -> Operands:
+    """Operands without dropout that have the same output, and whose first ``S`` keys have the kept weights.
+
+    Each key gets a copy whose value is zero, and a dropped pair attends to the copy. So a row keeps its
+    sum and its scores, and the top qubit of its source register says whether a shot was dropped.
+    """
+    shape = given.bias.shape
+    if 2 * shape[-1] > MAX_TOKENS:
+        raise ValueError(
+            f"there are {shape[-1]:,} keys, and with dropout the limit is {MAX_TOKENS // 2:,}; "
+            "attend over shorter windows, or pass dropout_p=0.0"
+        )
+    kept = rng.random(shape) >= dropout_p if dropout_mask is None else _array(dropout_mask, "dropout_mask")
+    if kept.dtype != bool or kept.shape != shape:
+        raise ValueError(
+            f"dropout_mask must be booleans of the logits' shape {shape}, but is {kept.dtype} of {kept.shape}"
+        )
+    kept_share = 1 - dropout_p or 1.0
+    return replace(
+        given,
+        key=np.concatenate([given.key, given.key], axis=-2),
+        value=np.concatenate([given.value / kept_share, np.zeros(given.value.shape)], axis=-2),
+        bias=np.concatenate([np.where(side, given.bias, -np.inf) for side in (kept, ~kept)], axis=-1),
+        kept_share=kept_share,
+    )
 
 
 def _array(data: Any, name: str) -> Array:

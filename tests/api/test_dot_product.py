@@ -54,6 +54,7 @@ def test_routes_without_a_reload_step_need_one_temperature():
     result = sdpa(q, k, v, softmax="qsvt", shots=None, details=True)
     assert 0 < result.bias_bound <= 1e-3
     np.testing.assert_allclose(result.attention, formula(q, k, np.eye(2)), rtol=result.bias_bound)
+    assert result.route["degree"] > 0
 
 
 def test_the_output_is_made_from_the_row_circuits(monkeypatch):
@@ -83,6 +84,80 @@ def test_batch_entries_get_independent_noise_that_the_error_bars_describe():
     assert abs(z.std() - 1) < 4 / np.sqrt(2 * 180)
 
 
+@pytest.mark.parametrize(("norm", "dropout_p"), [(0.1, 0), (6, 0), (3, 0.4)])
+def test_error_bars_hold_for_split_features_whichever_noise_leads(norm, dropout_p):
+    q, k, v = operands((1, 8), (4, 8), (4, 4), seed=3)
+    count, kept = 400, np.array([[True, not dropout_p, True, True]])
+    weights = formula(q * norm, k, np.eye(4), scale=0.02 * norm) * kept / (1 - dropout_p)
+    many = np.broadcast_to(q * norm, (count, 8))
+    options = {"dropout_mask": np.broadcast_to(kept, (count, 4)), "shots": 10**5, "seed": 0}
+    result = sdpa(many, k, v, None, dropout_p, False, 0.02 * norm, details=True, **options)
+    z = (result.output - weights @ v) / result.output_stderr
+    assert np.abs(z.mean(axis=0)).max() < 4 / np.sqrt(count)
+    assert np.abs(z.std(axis=0) - 1).max() < 4 / np.sqrt(2 * count)
+
+
+def test_heads_go_through_as_the_sequences_of_a_few_circuits():
+    q, k, v = operands((6, 4, 3), (6, 8, 3), (6, 8, 2))
+    padding = np.arange(8) < np.array([5, 6, 7, 8, 8, 8])[:, None, None]
+    result = sdpa(q, k, v, padding, centre=False, shots=None, keep_counts=True, details=True)
+    assert [one.name for one in result.experiments] == ["score", "row"]
+    np.testing.assert_allclose(result.output, formula(q, k, v, np.where(padding, 0, -np.inf)), atol=1e-12)
+
+
+def test_centring_takes_the_noise_of_a_shared_mean_and_of_uneven_features_away():
+    q, k, v = operands((3, 8), (5, 8), (5, 8))
+    factors = 10.0 ** np.linspace(-1, 1, 8)
+    moved = (q * factors, (k + 30) / factors, v)
+    options = {"shots": 10**10, "seed": 0, "details": True}
+    plain, centred, raw = (
+        sdpa(q, k, v, **options),
+        sdpa(*moved, **options),
+        sdpa(*moved, centre=False, **options),
+    )
+    np.testing.assert_allclose(centred.output_stderr, plain.output_stderr, rtol=0.01)
+    assert raw.attention_stderr.mean() > 30 * centred.attention_stderr.mean()
+    np.testing.assert_allclose(sdpa(*moved, shots=None), formula(q, k, v), atol=1e-12)
+
+
+def test_split_values_narrow_the_span_on_as_many_qubits():
+    (v,) = operands((8, 64))
+    narrow, wide = SimplexMap.of(v, 1024), SimplexMap.of(v)
+    assert (narrow.tokens.shape[1], wide.tokens.shape[1]) == (128, 65)
+    assert narrow.span < 0.6 * wide.span
+
+
+def test_a_large_key_adds_no_noise_to_the_rows_that_are_masked_from_it():
+    q, k, v = operands((6, 4), (6, 4), (6, 2))
+    k[5] *= 1e9
+    result = sdpa(q, k, v, is_causal=True, shots=10**6, seed=0, details=True)
+    assert result.attention_stderr[:5].max() < 0.01
+
+
+def test_both_orders_of_arguments():
+    q, k, v = operands()
+    causal = formula(q, k, v, np.where(np.tri(3, 5), 0, -np.inf), 0.3)
+    for found in (
+        sdpa(q, k, v, None, 0.0, True, scale=0.3, shots=None),
+        sdpa(q, k, v, None, 0, True, 0.3, shots=None),
+        sdpa(q, k, v, None, True, 0.3, shots=None),
+        sdpa(q, k, v, None, np.True_, scale=0.3, dropout_p=0.0, shots=None),
+    ):
+        np.testing.assert_allclose(found, causal, atol=1e-12)
+
+
+def test_dropout_is_drawn_from_the_seed_and_costs_no_further_shots():
+    q, k, v = operands((20, 4), (10, 4), (10, 2))
+    result, again = (sdpa(q, k, v, dropout_p=0.3, shots=None, seed=1, details=True) for _ in range(2))
+    kept = result.attention > 0
+    assert abs(kept.mean() - 0.7) < 4 * np.sqrt(0.21 / kept.size)
+    np.testing.assert_allclose(result.attention, formula(q, k, np.eye(10)) * kept / 0.7, atol=1e-12)
+    np.testing.assert_allclose(result.output, result.attention @ v, atol=1e-12)
+    np.testing.assert_array_equal(result.output, again.output)
+    assert sdpa(q, k, v, dropout_p=0.3, shots=10, details=True).shots == 10 * (200 + 20)
+    assert not sdpa(q, k, v, dropout_p=1, shots=10).any()
+
+
 def test_one_seed_gives_one_result():
     runs = [sdpa(*operands(), shots=100, seed=seed) for seed in (1, 1, 2)]
     assert np.array_equal(runs[0], runs[1])
@@ -92,7 +167,7 @@ def test_one_seed_gives_one_result():
 def test_large_norms_magnify_the_noise_of_the_weights():
     q, k, v = np.eye(3)[:1], np.eye(3)[1:], np.eye(2)
     for norm in (1, 8):
-        result = sdpa(norm * q, k, v, scale=1, shots=10**6, seed=0, details=True)
+        result = sdpa(norm * q, k, v, scale=1, centre=False, shots=10**6, seed=0, details=True)
         # Two logits, each with a standard error of norm / 1000, and the row's own shots.
         np.testing.assert_allclose(result.attention_stderr, np.sqrt(norm**2 / 8 + 1 / 4) / 1000, rtol=0.01)
 
@@ -157,7 +232,10 @@ def test_a_fake_device():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"dropout_p": 0.1}, "dropout_p is 0.1"),
+        ({"dropout_p": 1.1}, "dropout_p is 1.1"),
+        ({"dropout_p": 0.1, "dropout_mask": np.ones((3, 5))}, "dropout_mask must be booleans"),
+        ({"dropout_p": 0.1, "key": np.ones((1025, 4)), "value": np.ones((1025, 1))}, "with dropout"),
+        ({"centre": "no"}, "centre must be"),
         ({"is_causal": 0.0, "scale": True}, "by name"),
         ({"scale": True}, "by name"),
         ({"scale": np.nan}, "scale must be a finite"),
@@ -185,7 +263,7 @@ def test_bad_input_is_named(changes, message):
 
 
 @given(
-    arrays(float, (5, 3), elements=st.floats(-1e6, 1e6, allow_subnormal=False)),
+    arrays(float, (5, 4), elements=st.floats(-1e6, 1e6, allow_subnormal=False)),
     arrays(bool, (6, 5), elements=st.booleans(), fill=st.nothing()),
 )
 def test_each_row_gets_a_map_that_is_narrow_and_can_be_undone(values, mask):
@@ -193,10 +271,10 @@ def test_each_row_gets_a_map_that_is_narrow_and_can_be_undone(values, mask):
     assert sorted(row for rows in groups for row in rows) == np.flatnonzero(mask.any(axis=1)).tolist()
     for rows in groups:
         used = values[mask[rows].any(axis=0)]
-        simplex = SimplexMap.of(used)
+        simplex = SimplexMap.of(used, 8)
         assert simplex.tokens.min() >= 0
         np.testing.assert_allclose(simplex.tokens.sum(axis=1), 1)
-        np.testing.assert_allclose(simplex.low + simplex.scaled(simplex.tokens), used, atol=1e-8)
+        np.testing.assert_allclose(simplex.values(simplex.tokens), used, atol=1e-8)
         assert all(simplex.span <= 2 * span_of(values[mask[row]]) for row in rows)
 
 
