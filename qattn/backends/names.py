@@ -51,8 +51,10 @@ def resolve(
         raise ValueError(_unknown(backend))
     if not remote and profile is not None and (profile.account or profile.instance):
         raise ValueError(f"The profile has an [account], which {name!r} does not use. Remove that table.")
-    if executor is not None and not (isinstance(backend, str) and backend == "aer"):
-        raise ValueError(f"executor shares out backend='aer' only. Leave it out to run on {name!r}.")
+    if executor is not None and not (isinstance(backend, str) and backend in ("aer", "numpy")):
+        raise ValueError(
+            f"executor shares out backend='aer' only, or 'numpy'. Leave it out to run on {name!r}."
+        )
 
     if isinstance(backend, BaseSamplerV2):
         if sampler_options is not None:
@@ -85,7 +87,7 @@ def _is_ibm(backend: str | BackendV2) -> bool:
 def _unknown(name: str) -> str:
     fakes = list(fake_classes())
     devices = [fake.replace("fake_", "ibm_") for fake in fakes]
-    near = nearest(name, ["aer", "least_busy", *shipped_profiles(), *fakes, *devices])
+    near = nearest(name, ["aer", "numpy", "least_busy", *shipped_profiles(), *fakes, *devices])
     if f"fake_{name.lower()}" in fakes:
         near = [f"fake_{name.lower()}", f"ibm_{name.lower()}"]
     elif name.lower().startswith("aer"):

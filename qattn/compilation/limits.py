@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import io
+import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -11,14 +13,34 @@ from qiskit import qpy
 from qiskit.circuit import QuantumCircuit
 from qiskit.transpiler import Target
 
+from qattn._util.storage import Document
 from qattn.compilation.circuit_analysis import condition_bits, steps
 from qattn.compilation.costs import duration
 from qattn.compilation.dispatch import Pub
+from qattn.compilation.sampler_options import for_shots
 
 #: The device time that a job takes before its first execution.
 JOB_SECONDS = 2.0
 #: The size of one bound angle in a request.
 VALUE_BYTES = 11
+#: The longest that IBM lets a job run.
+MAX_CAP = 3 * 3600
+#: How much longer than its estimate a job must be allowed to run.
+ROOM = 1.05
+
+#: The control instructions that IBM's validation counts for a gate. Any other counts as a two-qubit gate.
+_INSTRUCTIONS = {"barrier": 0, "rz": 1, "delay": 1, "sx": 2, "x": 2, "rx": 2, "measure": 10, "measure_2": 10}
+_INSTRUCTIONS |= {"reset": 17}
+_TWO_QUBIT_GATE, _INITIALISATION = 5, 50
+#: What each layer may add on a qubit: a twirl is rz-sx-rz-sx-rz, and the longest decoupling is XY4.
+_TWIRL, _DECOUPLING = 7, 21
+#: The bytes that a twirled layer adds to a request, and each qubit in it: bounds on what the client sends.
+_TWIRL_BYTES, _TWIRL_QUBIT_BYTES = 8000, 300
+
+
+def least_cap(seconds: float) -> int:
+    """The least ``max_execution_time``, in whole seconds, that is safe for a job of this estimate."""
+    return math.ceil(ROOM * seconds)
 
 
 @dataclass(frozen=True)
@@ -27,20 +49,22 @@ class Limits:
 
     Attributes:
         executions: Bindings times shots.
-        seconds: Device time.
-        payload: Bytes of circuits and bound values.
+        seconds: Estimated device time, which leaves room under IBM's three hours.
+        payload: Bytes of circuits and bound values. Requests well under IBM's 50 MB have been reset.
         condition_bits: Bits read by ``if`` conditions. IBM does not say whether each binding counts
             again, so here it does.
+        instructions: Control instructions on one qubit. Here too each binding counts, and each twirl.
     """
 
     executions: int = 10_000_000
-    seconds: float = 3 * 3600.0
-    payload: int = 50_000_000
+    seconds: float = MAX_CAP // ROOM
+    payload: int = 25_000_000
     condition_bits: int = 2_400
+    instructions: int = 26_800_000
 
 
 #: For backends that are not bound by IBM's rules.
-NO_LIMITS = Limits(2**62, 2.0**62, 2**62, 2**62)
+NO_LIMITS = Limits(2**62, 2.0**62, 2**62, 2**62, 2**62)
 
 
 class Slice(NamedTuple):
@@ -77,6 +101,7 @@ class _Usage(NamedTuple):
     seconds: float = 0
     payload: float = 0
     condition_bits: float = 0
+    instructions: float = 0
 
     def plus(self, other: _Usage, times: int = 1) -> _Usage:
         return _Usage(*(mine + times * theirs for mine, theirs in zip(self, other, strict=True)))
@@ -89,11 +114,13 @@ class _Usage(NamedTuple):
         return int(min(free // need for free, need in zip(left, each, strict=True) if need))
 
 
-def split_jobs(pubs: Sequence[Pub], target: Target, delay: float, limits: Limits) -> list[JobShape]:
+def split_jobs(
+    pubs: Sequence[Pub], target: Target, delay: float, limits: Limits, options: Document | None = None
+) -> list[JobShape]:
     """Jobs within the limits that together run every binding of every pub for its shots.
 
-    ``delay`` is the seconds between executions. A binding with too many shots for one job is in several,
-    whose counts add up.
+    ``delay`` is the seconds between executions, and ``options`` are the sampler's. A binding with too many
+    shots for one job is in several, whose counts add up.
     """
     empty = _Usage(seconds=JOB_SECONDS)
     filled: list[tuple[list[Slice], _Usage]] = []
@@ -101,9 +128,13 @@ def split_jobs(pubs: Sequence[Pub], target: Target, delay: float, limits: Limits
     for index, pub in enumerate(pubs):
         seconds = delay + duration(pub.circuit, target)
         bits = sum(len(condition_bits(step.operation)) for step in steps(pub.circuit) if step.branches)
-        circuit = _Usage(payload=_size(pub.circuit))
+        size, instructions = _as_sent(pub.circuit, options or {})
+        # A circuit without Parameters is sent once for each of its rows.
+        once, each = (size, VALUE_BYTES * pub.values.shape[1]) if pub.values.shape[1] else (0, size)
+        circuit = _Usage(payload=once)
         for shots in _shares(pub.shots or 1, empty.room(_Usage(1, seconds), limits)):
-            binding = _Usage(shots, shots * seconds, VALUE_BYTES * pub.values.shape[1], bits)
+            twirls = _twirls(options or {}, shots)
+            binding = _Usage(shots, shots * seconds, each, bits, instructions * twirls)
             _check_fits(pub, empty.plus(circuit).plus(binding), limits)
             start = 0
             while start < len(pub.values):
@@ -126,6 +157,32 @@ def _shares(shots: int, most: int) -> Iterator[int]:
     return (shots // parts + (part < shots % parts) for part in range(parts))
 
 
+def _twirls(options: Document, shots: int) -> int:
+    """In how many variants each binding runs."""
+    twirling = for_shots(options, shots)[0].get("twirling", {})
+    return int(twirling["num_randomizations"]) if _is_twirled(options) else 1
+
+
+def _is_twirled(options: Document) -> bool:
+    return any(options.get("twirling", {}).get(kind) for kind in ("enable_gates", "enable_measure"))
+
+
+def _as_sent(circuit: QuantumCircuit, options: Document) -> tuple[int, int]:
+    """Bounds on the bytes and on the busiest qubit's instructions, after twirling and decoupling."""
+    on_qubit: Counter[int] = Counter()
+    for step in steps(circuit):
+        for qubit in step.qubits:
+            on_qubit[qubit] += _INSTRUCTIONS.get(step.name, _TWO_QUBIT_GATE)
+    size, instructions = _size(circuit), _INITIALISATION + max(on_qubit.values(), default=0)
+    layers = 1 + circuit.depth(lambda item: len(item.qubits) == 2 or item.name in ("measure", "reset"))
+    if _is_twirled(options):
+        size += layers * (_TWIRL_BYTES + _TWIRL_QUBIT_BYTES * len(+on_qubit))
+        instructions += layers * _TWIRL
+    if options.get("dynamical_decoupling", {}).get("enable"):
+        instructions += layers * _DECOUPLING
+    return size, instructions
+
+
 def _size(circuit: QuantumCircuit) -> int:
     """The bytes of the circuit as QPY in base 64, with no credit for compression."""
     stream = io.BytesIO()
@@ -136,7 +193,9 @@ def _size(circuit: QuantumCircuit) -> int:
 def _check_fits(pub: Pub, alone: _Usage, limits: Limits) -> None:
     for name, need in zip(alone._fields, alone, strict=True):
         if need > getattr(limits, name):
-            unit = {"payload": "bytes"}.get(name, name.replace("_", " "))
+            unit = {"payload": "bytes", "instructions": "control instructions on a qubit"}.get(
+                name, name.replace("_", " ")
+            )
             raise ValueError(
                 f"one binding of the {pub.circuit.name} circuit takes {need:,.0f} {unit}, but a job holds at "
                 f'most {getattr(limits, name):,.0f}. Use softmax="compiled" and values="compiled", or fewer '

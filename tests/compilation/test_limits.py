@@ -52,8 +52,8 @@ def test_each_of_ibms_limits_splits():
     # At 4 ms a repetition, three hours hold 2.67 million executions.
     assert sizes(split_jobs([pub(5, 10**6)], TARGET, delay=4e-3)) == [2, 2, 1]
     assert sizes(split_jobs([pub(100, 1, conditions=20)], TARGET)) == [40, 40, 20]
-    first, _ = sizes(split_jobs([pub(50_000, 1, angles=100)], TARGET))
-    assert 4e6 < first * 100 < 5e6
+    first, *_ = sizes(split_jobs([pub(50_000, 1, angles=100)], TARGET))
+    assert 2e6 < first * 100 < 2.3e6
 
 
 def test_one_binding_with_too_many_shots_is_shared_out():
