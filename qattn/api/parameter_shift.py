@@ -67,14 +67,19 @@ class ParameterShift:
         return settings, require_engine(engine)
 
     def __getstate__(self) -> dict[str, object]:
-        """A pickle finds its backend anew, since an engine may hold a connection and an account."""
+        """A pickle finds its backend anew, since an engine may hold a connection and an account.
+
+        It leaves out the executor and ``progress``, which belong to this process and change no result.
+        """
         backend = self._options.get("backend")
         if not isinstance(backend, str | os.PathLike) and self._opened[1].remote:
             raise TypeError(
                 f"a pickle of this backend object would hold the account's token; pass "
                 f"backend={self._opened[0].capabilities.name!r} by name, or save the module's state_dict()"
             )
-        return {name: value for name, value in vars(self).items() if name != "_opened"}
+        options = {name: value for name, value in self._options.items() if name != "executor"}
+        state = {name: value for name, value in vars(self).items() if name != "_opened"}
+        return state | {"_options": options, "_progress": None}
 
     def __deepcopy__(self, memo: dict[int, object]) -> ParameterShift:
         """A copy has its own stream of noise and count of shots, and shares the backend and the executor."""

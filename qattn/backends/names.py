@@ -15,7 +15,13 @@ from qiskit.transpiler import PassManager
 from qattn._util.text import nearest
 from qattn.backends.engine import Engine
 from qattn.backends.profiles import Profile, shipped_profiles
-from qattn.backends.simulators.choice import fake_classes, is_simulator_name, simulator_for
+from qattn.backends.simulators.choice import (
+    example_chip,
+    fake_classes,
+    is_simulator_name,
+    realistic_names,
+    simulator_for,
+)
 
 
 def resolve(
@@ -42,8 +48,8 @@ def resolve(
         backend = profile.backend
     if not isinstance(backend, str | BackendV2 | BaseSamplerV2):
         raise TypeError(
-            f"backend must be a name such as 'aer' or 'fake_kingston', a profile, or a Qiskit BackendV2 or "
-            f"SamplerV2, not {backend!r:.80}."
+            f"backend must be a name such as 'aer' or 'fake_{example_chip()}', a profile, or a Qiskit "
+            f"BackendV2 or SamplerV2, not {backend!r:.80}."
         )
     name = backend if isinstance(backend, str) else getattr(backend, "name", type(backend).__name__)
     remote = _is_ibm(backend)
@@ -85,15 +91,18 @@ def _is_ibm(backend: str | BackendV2) -> bool:
 
 
 def _unknown(name: str) -> str:
-    fakes = list(fake_classes())
+    fakes, chip = list(fake_classes()), example_chip()
     devices = [fake.replace("fake_", "ibm_") for fake in fakes]
-    near = nearest(name, ["aer", "numpy", "least_busy", *shipped_profiles(), *fakes, *devices])
+    near = nearest(
+        name, ["aer", "numpy", "least_busy", *shipped_profiles(), *fakes, *realistic_names(), *devices]
+    )
     if f"fake_{name.lower()}" in fakes:
         near = [f"fake_{name.lower()}", f"ibm_{name.lower()}"]
     elif name.lower().startswith("aer"):
         near = ["aer"]
     guess = f" Did you mean {' or '.join(map(repr, near))}?" if near else ""
     return (
-        f"There is no backend called {name!r:.80}.{guess} Use 'aer', a fake device such as 'fake_kingston', "
-        "a real one such as 'ibm_kingston', 'least_busy', or a profile; `qattn backends` lists them."
+        f"There is no backend called {name!r:.80}.{guess} Use 'aer', a fake device such as 'fake_{chip}' or "
+        f"'realistic_{chip}', a real one such as 'ibm_{chip}', 'least_busy', or a profile; `qattn backends` "
+        "lists them."
     )

@@ -65,9 +65,8 @@ def workload(
         bounds = replace(limits.NO_LIMITS, executions=bounds.executions, seconds=bounds.seconds)
     pubs, jobs = [pub for own in by_experiment for pub in own], []
     for text, members in by_options.items():
-        for job in limits.split_jobs(
-            [pubs[index] for index in members], compiler.target, compiler.delay, bounds
-        ):
+        alike = [pubs[index] for index in members]
+        for job in limits.split_jobs(alike, compiler.target, compiler.delay, bounds, json.loads(text)):
             options, shots = for_shots(json.loads(text), job.shots)
             slices = [(members[part.pub], part.start, part.stop) for part in job.slices]
             jobs.append(JobEntry(slices=slices, shots=shots, options=options, seconds=job.seconds))
