@@ -18,3 +18,12 @@ def shares(table: Floats) -> Floats:
     """Each vector on the last axis over its sum, or zeros if that is not positive."""
     total = table.sum(axis=-1, keepdims=True)
     return np.divide(table, total, out=np.zeros(table.shape), where=total > 0)
+
+
+def bit_count(values: Array) -> Integers:
+    """The number of ones in each non-negative integer. NumPy has this only from version 2."""
+    counts, rest = np.zeros(np.shape(values), dtype=np.int64), np.array(values)
+    while rest.any():
+        counts += rest & 1
+        rest >>= 1
+    return counts

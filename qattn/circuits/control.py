@@ -1,37 +1,13 @@
-"""Putting any unitary circuit under controls, in gates that bind and export correctly."""
+"""Putting a circuit of standard gates under controls, in gates that bind and export correctly."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 
-from qiskit.circuit import Gate, Instruction, ParameterExpression, QuantumCircuit, Qubit
-from qiskit.quantum_info import Operator
+from qiskit.circuit import ParameterExpression, QuantumCircuit, Qubit
 
 #: Gates that keep their angle when Aer binds at run time. It misses those of CRY, CRZ, CP and the like.
 _SAFE_WITH_PARAMETERS = frozenset({"rx", "ry", "rz", "p", "u"})
-
-
-def gates_only(body: QuantumCircuit, name: str) -> QuantumCircuit:
-    """A unitary circuit with its barriers left out and its sub-circuits opened, so that it is all gates."""
-    if not isinstance(body, QuantumCircuit) or not body.num_qubits:
-        raise ValueError(f"{name} must be a QuantumCircuit of at least one qubit, but is {body!r}")
-    plain = QuantumCircuit(body.num_qubits, name=body.name, global_phase=body.global_phase)
-    for step in body.data:
-        operation, places = step.operation, [body.find_bit(qubit).index for qubit in step.qubits]
-        if isinstance(operation, Gate):
-            plain.append(operation, places)
-        elif step.name in ("barrier", "delay"):
-            continue
-        elif not isinstance(operation, Instruction):
-            plain.unitary(Operator(operation), places)
-        elif not step.clbits and operation.definition is not None:
-            plain.compose(gates_only(operation.definition, name), places, inplace=True)
-        else:
-            raise ValueError(
-                f"{name} holds a {step.name!r}, but must be made of gates: leave out measurements and "
-                "resets, and use prepare_state in place of initialize"
-            )
-    return plain
 
 
 def spelled_out(circuit: QuantumCircuit) -> QuantumCircuit:

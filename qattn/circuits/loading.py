@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TypeAlias
 
 from numpy.typing import ArrayLike
-from qiskit.circuit import ClassicalRegister, QuantumCircuit, Qubit
+from qiskit.circuit import ClassicalRegister, Operation, QuantumCircuit, Qubit
 from qiskit.circuit import QuantumRegister as Register
 
 from qattn.circuits.angles import LoadAngles
 from qattn.circuits.checks import same_size
-from qattn.circuits.control import append_controlled, gates_only
+from qattn.circuits.control import append_controlled
 from qattn.circuits.multiplexer import MultiplexedRy
+from qattn.circuits.standard_gates import gates_only, given_circuits
 from qattn.circuits.tree import width
 
 #: A load that is ready to go into a circuit: angles, or one preparation for each value of the controls.
@@ -25,10 +26,11 @@ def as_load(state: LoadLike, angles_of: Callable[..., LoadAngles]) -> Load:
     """``state`` as a load. Data goes through ``angles_of``, and loses the gates that it does not need."""
     if isinstance(state, LoadAngles):
         return state
-    given = [state] if isinstance(state, QuantumCircuit) else state
-    if not isinstance(given, list | tuple) or not any(isinstance(one, QuantumCircuit) for one in given):
-        return angles_of(state, simplify=True)
-    circuits = tuple(gates_only(one, f"state {number}") for number, one in enumerate(given))
+    data = list(state) if isinstance(state, Iterator) else state
+    given = given_circuits([data] if isinstance(data, QuantumCircuit | Operation) else data)
+    if given is None:
+        return angles_of(data, simplify=True)
+    circuits = tuple(gates_only(one, f"state {number}", from_zero=True) for number, one in enumerate(given))
     for number, one in enumerate(circuits):
         same_size("qubits", **{"state 0": circuits[0].num_qubits, f"state {number}": one.num_qubits})
     return circuits

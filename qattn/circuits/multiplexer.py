@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from qiskit.circuit import Gate, Parameter, QuantumCircuit
 from qiskit.circuit.parameterexpression import ParameterValueType
 
-from qattn._util.arrays import Array, Flags, Floats, Integers
+from qattn._util.arrays import Array, Flags, Floats, Integers, bit_count
 
 
 def walsh_hadamard(values: ArrayLike) -> Floats:
@@ -33,7 +33,7 @@ def gray_code(bits: int) -> Integers:
 
 def odd_parity(mask: int, bits: int) -> Flags:
     """For each number of that many bits, whether it shares an odd number of ones with ``mask``."""
-    return np.bitwise_count(np.arange(2**bits) & mask) % 2 == 1
+    return bit_count(np.arange(2**bits) & mask) % 2 == 1
 
 
 class MultiplexedRy(Gate):

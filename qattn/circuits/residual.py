@@ -6,9 +6,10 @@ from qiskit.circuit import QuantumCircuit, QuantumRegister
 from qiskit.circuit.parameterexpression import ParameterValueType
 
 from qattn.circuits.checks import angle
-from qattn.circuits.control import append_controlled, gates_only
+from qattn.circuits.control import append_controlled
 from qattn.circuits.encoding import encoding_angles
 from qattn.circuits.loading import LoadLike, append_load, as_load, entry_count, read, target_count
+from qattn.circuits.standard_gates import gates_only
 
 
 def gated_residual(x: LoadLike, eta: ParameterValueType, *, swap: bool = False) -> QuantumCircuit:

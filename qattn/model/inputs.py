@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
-from qiskit.circuit import Barrier, Gate, QuantumCircuit
+from qiskit.circuit import CircuitInstruction, Operation, QuantumCircuit
+from qiskit.quantum_info import DensityMatrix, Statevector
 
 from qattn._util.arrays import Array, Flags, Floats
 from qattn._util.checks import as_matrix, refuse_entries
+from qattn.circuits.standard_gates import gates_only, given_circuits
 
 #: Tokens: rows of probabilities, or circuits that prepare them.
 Tokens: TypeAlias = Floats | tuple[QuantumCircuit, ...]
@@ -19,6 +22,10 @@ _SUM_SLACK = 0.02 + 1e-9
 _ROUND_OFF = 1e-6
 # A projection that leaves less than this of a token gives a direction made of round-off.
 _VANISHING = 1e-12
+_SIGNED = (
+    "probabilities cannot be negative; for signed data such as embeddings, use "
+    "qattn.scaled_dot_product_attention(q, k, v) or the command `qattn attend`"
+)
 
 
 def _on_simplex(vectors: Floats) -> Floats:
@@ -36,7 +43,7 @@ def as_distributions(data: Any, name: str, normalize: bool) -> Floats:
     with np.errstate(over="ignore"):
         sums = x.clip(0).sum(axis=1)
     negative = x < -_ROUND_OFF * np.minimum(sums, 1e300)[:, None]
-    refuse_entries(x, negative, name, "probabilities cannot be negative, so shift or clip the data")
+    refuse_entries(x, negative, name, _SIGNED)
     if not sums.all():
         raise ValueError(f"row {np.argmin(sums)} of {name} is all zeros; drop it or give it some weight")
     off = np.abs(sums - 1) > _SUM_SLACK
@@ -67,10 +74,12 @@ def as_value_matrix(data: Any, d: int) -> Floats:
 
 def as_tokens(x: Any, d: int, normalize: bool) -> Tokens:
     """Tokens of ``d`` features: probability rows, or unitary circuits."""
-    if isinstance(x, QuantumCircuit):
+    if isinstance(x, QuantumCircuit | Operation):
         raise ValueError("x is one circuit; pass a list with a circuit for each token")
-    if isinstance(x, list | tuple) and any(isinstance(token, QuantumCircuit) for token in x):
-        return tuple(_as_preparation(token, number, d) for number, token in enumerate(x))
+    x = list(x) if isinstance(x, Iterator) else x
+    _refuse_lookalikes(x)
+    if (circuits := given_circuits(x)) is not None:
+        return tuple(_as_preparation(token, number, d) for number, token in enumerate(circuits))
     tokens = as_matrix(x, "x")
     if tokens.shape[1] != d:
         cure = "; it looks transposed, since tokens are rows" if len(tokens) == d else ""
@@ -81,34 +90,31 @@ def as_tokens(x: Any, d: int, normalize: bool) -> Tokens:
 def _as_preparation(token: Any, number: int, d: int) -> QuantumCircuit:
     if not isinstance(token, QuantumCircuit):
         raise ValueError(f"token {number} is not a circuit, but others are; give all tokens in one way")
-    if 2**token.num_qubits != d or not token.num_qubits:
+    plain = gates_only(token, f"token {number}", from_zero=True)
+    if 2**plain.num_qubits != d:
         raise ValueError(
-            f"token {number} has {token.num_qubits} qubits, which hold {2**token.num_qubits} features, "
+            f"token {number} has {plain.num_qubits} qubits, which hold {2**plain.num_qubits} features, "
             f"but the layer takes {d}"
         )
-    if token.parameters:
+    if plain.parameters:
         raise ValueError(
-            f"token {number} has the unbound parameter {token.parameters[0].name}; bind it first"
+            f"token {number} has the unbound parameter {plain.parameters[0].name}; bind it first"
         )
-    plain = QuantumCircuit(token.num_qubits, name=f"token_{number}")
-    _append_gates(plain, token, list(range(token.num_qubits)), number)
+    plain.name = f"token_{number}"
     return plain
 
 
-def _append_gates(plain: QuantumCircuit, circuit: QuantumCircuit, qubits: list[int], number: int) -> None:
-    """Copy a circuit as gates alone, so that it can be controlled."""
-    plain.global_phase += circuit.global_phase
-    for step in circuit.data:
-        places = [qubits[circuit.find_bit(qubit).index] for qubit in step.qubits]
-        if isinstance(step.operation, Gate):
-            plain.append(step.operation, places)
-        elif not step.clbits and getattr(step.operation, "definition", None) is not None:
-            _append_gates(plain, step.operation.definition, places, number)
-        elif not isinstance(step.operation, Barrier):
-            raise ValueError(
-                f"token {number} holds a {step.name!r}, but a token's circuit must be unitary: "
-                "remove measurements and resets, and use prepare_state in place of initialize"
-            )
+def _refuse_lookalikes(x: Any) -> None:
+    """Refuse what stands for states or circuits, but would be read as a table."""
+    if isinstance(x, Mapping):
+        raise ValueError("x is a dictionary; pass list(x.values()), and labels=list(x)")
+    if isinstance(x, list | tuple) and any(isinstance(one, Statevector | DensityMatrix) for one in x):
+        raise ValueError(
+            "x holds quantum states, whose amplitudes are not probabilities; pass state.probabilities() "
+            "for each, or StatePreparation(state) to keep its phases"
+        )
+    if isinstance(x, np.ndarray) and x.size and isinstance(x.flat[0], CircuitInstruction):
+        raise ValueError("NumPy has split the circuits in x into their instructions; pass them as a list")
 
 
 def as_mask(mask: Any, rows: int, columns: int) -> Flags:

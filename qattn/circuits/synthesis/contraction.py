@@ -139,9 +139,9 @@ def _gather(columns: Floats, controls: list[int], fused: bool) -> Decomposition:
     if count < size:
         return Decomposition(inverse(isometry_steps(columns, controls)))
     if fused and size == 4 and controls:
-        turns, steps = turned_pair_steps(columns.mT, controls[0])
+        turns, steps = turned_pair_steps(columns.swapaxes(-1, -2), controls[0])
         return Decomposition(steps, turns.tolist())
-    return Decomposition(rotation_steps(columns.mT, controls))
+    return Decomposition(rotation_steps(columns.swapaxes(-1, -2), controls))
 
 
 def _gather_span(columns: Floats, control: int) -> list[Step]:
@@ -152,7 +152,10 @@ def _gather_span(columns: Floats, control: int) -> list[Step]:
     inside = split_isometry(span)[0] @ span.T @ columns
     bases = np.concatenate([inside, np.linalg.qr(inside, mode="complete")[0][..., inside.shape[-1] :]], -1)
     bases[:, :, -1] *= np.sign(np.linalg.det(bases))[:, None]
-    return [*inverse(steps + rotation_steps(rest, controls)), *rotation_steps(bases.mT, [control])]
+    return [
+        *inverse(steps + rotation_steps(rest, controls)),
+        *rotation_steps(bases.swapaxes(-1, -2), [control]),
+    ]
 
 
 def _flag(values: Floats, b: int, test: bool) -> list[Step]:
