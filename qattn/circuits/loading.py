@@ -57,9 +57,17 @@ def control_count(load: Load) -> int:
 
 
 def append_load(
-    circuit: QuantumCircuit, load: Load, targets: Sequence[Qubit], controls: Sequence[Qubit] = ()
+    circuit: QuantumCircuit,
+    load: Load,
+    targets: Sequence[Qubit],
+    controls: Sequence[Qubit] = (),
+    *,
+    label: str | None = None,
 ) -> None:
-    """Prepare the load's state ``c`` on ``targets``, which start in ``|0>``, when ``controls`` read ``c``."""
+    """Prepare the load's state ``c`` on ``targets``, which start in ``|0>``, when ``controls`` read ``c``.
+
+    ``label`` says in drawings what is loaded.
+    """
     needed = control_count(load) if controls or isinstance(load, LoadAngles) or len(load) > 1 else 0
     if (target_count(load), needed) != (len(targets), len(controls)):
         raise ValueError(
@@ -74,7 +82,9 @@ def append_load(
     for depth, (parities, final) in enumerate(load.levels):
         qubits = [*targets[len(targets) - 1 - depth :], *controls]
         if parities or final:
-            gate = MultiplexedRy(values[start : start + len(parities)], len(qubits) - 1, parities, final)
+            gate = MultiplexedRy(
+                values[start : start + len(parities)], len(qubits) - 1, parities, final, label
+            )
             circuit.append(gate, qubits, copy=False)
         start += len(parities)
 

@@ -23,8 +23,8 @@ from qiskit.circuit import (
     Operation,
     ParameterExpression,
     QuantumCircuit,
+    library,
 )
-from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Clifford, Operator, Statevector, random_statevector
 from qiskit.synthesis import synth_permutation_basic
@@ -37,8 +37,11 @@ from qattn.circuits.synthesis.steps import append_steps
 from qattn.circuits.synthesis.unitary import unitary_steps
 
 _STANDARD = {
-    name: gate.base_class for name, gate in get_standard_gate_name_mapping().items() if isinstance(gate, Gate)
+    name: gate.base_class
+    for name, gate in library.get_standard_gate_name_mapping().items()
+    if isinstance(gate, Gate)
 }
+_LIBRARY = {kind for kind in vars(library).values() if isinstance(kind, type)}
 #: The most qubits of a gate whose matrix is formed. A wider one means its definition.
 _MOST_CHECKED = 10
 #: The most qubits of a gate that is built from its matrix, which takes some ``4^qubits`` CX.
@@ -147,9 +150,10 @@ def _definition(operation: Operation) -> QuantumCircuit | None:
         if _matrix(operation) is not None:
             return None
         raise _Refusal(f"holds a {operation.name!r} that Qiskit cannot decompose ({error})") from None
-    if definition is None and type(operation).__module__.startswith("qiskit.circuit.library"):
+    if definition is None and isinstance(operation, Gate) and operation.base_class in _LIBRARY:
         # Some of the library's gates leave their decomposition to the transpiler.
-        definition = HighLevelSynthesis(qubits_initially_zero=False)(_as_circuit(operation))
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            definition = HighLevelSynthesis(qubits_initially_zero=False)(_as_circuit(operation))
         if operation.name in definition.count_ops():
             return None
     return None if definition is None else _rewritten(definition)

@@ -93,7 +93,11 @@ SPECIAL = {
     "MultiplierGate": {"num_state_qubits": 1},
     "MCXGate": {"num_ctrl_qubits": 5, "ctrl_state": 9},
 }
-SPECIAL |= {"QFT": {"num_qubits": 3}, "EvolvedOperatorAnsatz": {"operators": H}, "ZZFeatureMap": {"feature_dimension": 2}}
+SPECIAL |= {
+    "QFT": {"num_qubits": 3},
+    "EvolvedOperatorAnsatz": {"operators": H},
+    "ZZFeatureMap": {"feature_dimension": 2},
+}
 LEFT_OUT = ("get_", "Initialize", "PauliProductMeas", "Barrier", "Measure", "Reset", "WeightedSumGate")
 STANDARD = {
     name: gate for name, gate in lib.get_standard_gate_name_mapping().items() if isinstance(gate, Gate)
