@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -23,6 +24,8 @@ Source = Callable[[QuantumCircuit, Target, bool], Iterator[QuantumCircuit]]
 SEEDS = tuple(range(8))
 #: No further seed is tried once the candidates so far hold this many two-qubit gates together.
 GATE_BUDGET = 6_000
+#: A source is asked for no more once its best has this many times the two-qubit gates of another's.
+HOPELESS = 1.2
 _TOLERANCE = 1e-11
 
 
@@ -44,20 +47,25 @@ def preset(template: QuantumCircuit, target: Target, exact: bool) -> Iterator[Qu
             return
 
 
-#: Every source is asked for every template, and yields nothing for one that it does not know.
+#: A source yields nothing for a template that it does not know.
 SOURCES: tuple[Source, ...] = (route_parts, preset)
 
 
 def make(template: QuantumCircuit, target: Target, exact: bool) -> list[QuantumCircuit]:
-    """The candidates of each source in turn.
+    """The candidates of each source in turn, for as long as it keeps up with the sources before it.
 
     A template with branches gets only those of the first source that has any. Qiskit's router takes
     seconds over branches, and spreads each over many qubits.
     """
     made: list[QuantumCircuit] = []
     for source in SOURCES:
-        if not (made and template.has_control_flow_op()):
-            made += source(template, target, exact)
+        if made and template.has_control_flow_op():
+            break
+        to_beat, fewest = min(map(two_qubit_gates, made), default=math.inf), math.inf
+        for candidate in source(template, target, exact):
+            made.append(candidate)
+            if (fewest := min(fewest, two_qubit_gates(candidate))) > HOPELESS * to_beat:
+                break
     return made
 
 

@@ -1,7 +1,7 @@
 """Real three-qubit gates for many bindings at once, with the same CZ gates for all data.
 
-With qubits 0 and 1 in the magic basis, an 8 × 8 rotation has an image that rotates eight *modes*, as in
-:mod:`qattn.circuits.synthesis.three_qubit`. Here the modes stand in a chain::
+With qubits 0 and 1 in the magic basis, the generators of the 8 × 8 rotations are Pauli strings that commute
+like the plane rotations of eight *modes*. So each gate has an image that rotates a chain of modes::
 
     0  1  2  |  3  4  |  5  6  7
     qubit 0    qubit 2   qubit 1
@@ -92,7 +92,7 @@ class _Chain:
     """
 
     def __init__(self, rotations: Floats, states: Floats) -> None:
-        image = np.moveaxis(_image(rotations), 0, -1)
+        image = np.moveaxis(mode_images(rotations), 0, -1)
         # The first eight columns may be mixed, where only their span matters. The last eight are not.
         self._image = np.concatenate([image, image], axis=1)
         self.states = np.ascontiguousarray(np.moveaxis(states, 0, -1))
@@ -160,7 +160,7 @@ def _generator(into: int, mode: int) -> tuple[list[tuple[int, str]], int]:
     return axes, 1 if label.startswith("-") else -1
 
 
-def _image(rotations: Floats) -> Floats:
+def mode_images(rotations: Floats) -> Floats:
     """The rotations of the modes, read from the planes into which mode 0 and each other mode are taken."""
     turned = rotations[:, None] @ _GENERATORS[0, 1:] @ rotations[:, None].swapaxes(-1, -2)
     planes = (turned.reshape(-1, 64) @ _GENERATORS.reshape(64, 64).T / 8).reshape(turned.shape)

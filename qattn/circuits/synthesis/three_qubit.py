@@ -15,19 +15,17 @@ exact up to a global phase.
 from __future__ import annotations
 
 import numpy as np
-from qiskit.quantum_info import Pauli
 from scipy.linalg import block_diag, cossin
 
 from qattn._util.arrays import Floats
 from qattn.circuits.synthesis.magic import ENTER, LEAVE, MAGIC
+from qattn.circuits.synthesis.mode_chain import mode_images
 from qattn.circuits.synthesis.planes import plane_rotation
 from qattn.circuits.synthesis.steps import NEGLIGIBLE, Step, inverse
 
 _FRAME = np.kron(np.eye(2), MAGIC)
-_LABELS = ("-iXIY", "-iXIZ", "-iXIX", "-iYII", "III", "-iZYI", "-iZXI", "-iZZI")
-_MODES = np.array([(_FRAME.conj().T @ Pauli(label).to_matrix() @ _FRAME).real for label in _LABELS]).round()
-#: The gate ``exp(t _GENERATORS[i, j] / 2)`` turns mode ``j`` towards mode ``i`` by the angle ``t``.
-_GENERATORS = np.einsum("iba,jbc->ijac", _MODES, _MODES)
+#: The place of each mode in the chain of :func:`mode_images`.
+_PLACES = [1, 2, 0, 3, 4, 6, 7, 5]
 #: For qubits 0 and 1: their own modes, and then those of qubit 2.
 _SIDES = ([0, 1, 2, 3, 4], [5, 6, 7, 3, 4])
 #: For qubits 0 and 1: the gates that turn their second mode towards the first, and the third to the second.
@@ -56,12 +54,7 @@ def three_qubit_pair_steps(before: Floats, angles: Floats, after: Floats, contro
 
 
 def _image(rotation: Floats) -> Floats:
-    """The rotation of the modes, read from the planes into which mode 0 and each other mode are taken."""
-    planes = np.einsum("jab,klab->jkl", rotation @ _GENERATORS[0, 1:] @ rotation.T, _GENERATORS) / 8
-    projector = planes[0] @ planes[0] @ planes[1] @ planes[1]
-    first = projector[np.argmax(np.diag(projector))]
-    first = first / np.linalg.norm(first)
-    return np.column_stack([first, *(first @ planes)])
+    return mode_images(rotation[None])[0][np.ix_(_PLACES, _PLACES)]
 
 
 def _any_image(image: Floats) -> list[Step]:
