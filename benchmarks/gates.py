@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-from qiskit import QuantumCircuit, qasm2, transpile
+from qiskit import ClassicalRegister, QuantumCircuit, qasm2, transpile
 from qiskit.circuit.library import UnitaryGate
 from qiskit_ibm_runtime.fake_provider import FakeKingston
 from scipy.linalg import block_diag
@@ -16,6 +16,10 @@ import qattn
 from benchmarks import baseline
 from benchmarks.common import Tables, markdown, problem
 from benchmarks.pictures import save_figure
+from qattn import circuits
+from qattn.circuits.schmidt import append_state, schmidt_angles
+from qattn.compilation import candidates
+from qattn.compilation.costs import duration, two_qubit_gates, two_qubit_gates_per_shot
 
 SIZES = (2, 4, 8, 16)
 OURS = {
@@ -62,11 +66,11 @@ def all_to_all(images: Path) -> str:
         "baseline, level 3": lambda circuit: flattened(circuit, 3).count_ops()["cx"],
         "baseline, then pytket": through_pytket,
     }
-    circuits, rows = [baseline_circuits(d) for d in SIZES], []
+    theirs, rows = [baseline_circuits(d) for d in SIZES], []
     figure = Figure(figsize=(9, 3), layout="constrained")
     for axes, (title, (name, options)) in zip(figure.subplots(1, 3, sharey=True), OURS.items(), strict=True):
         counts = {"qattn": [count(name, *problem(d, d), **options) for d in SIZES]}
-        counts |= {peer: [work(one[title]) for one in circuits] for peer, work in peers.items()}
+        counts |= {peer: [work(one[title]) for one in theirs] for peer, work in peers.items()}
         for (maker, values), style in zip(counts.items(), ("o-", "s--", "x:", "+:"), strict=True):
             rows.append([title, maker, *values])
             axes.loglog(SIZES, values, style, label=maker)
@@ -107,13 +111,38 @@ def structure() -> str:
 
 
 def in_one_shot(layer: qattn.Attention, x: np.ndarray) -> int:
-    """The gates outside branches, and those of the costliest branch on each register."""
-    circuit, most = qattn.resources(layer, x, values="feedforward")["row"].circuit, {}
-    for step in circuit.data:
-        if step.is_control_flow():
-            register, gates = step.operation.condition[0], step.operation.blocks[0].count_ops().get("cx", 0)
-            most[register] = max(most.get(register, 0), gates)
-    return circuit.count_ops().get("cx", 0) + sum(most.values())
+    return two_qubit_gates_per_shot(qattn.resources(layer, x, values="feedforward")["row"].circuit)
+
+
+def loads() -> str:
+    device, columns = FakeKingston(), []
+    for qubits in range(2, 7):
+        state = np.random.default_rng(0).random(2**qubits)
+        schmidt = QuantumCircuit(qubits)
+        append_state(schmidt, schmidt_angles(state).parameterized("state"), schmidt.qubits)
+        tree = circuits.amplitude_encoding(circuits.encoding_angles(state).parameterized("state"))
+        column = {}
+        for name, circuit in {"Schmidt form": schmidt, "tree": tree}.items():
+            circuit.add_register(ClassicalRegister(qubits))
+            circuit.measure(circuit.qubits, circuit.clbits)
+            column[f"{name}, CX"] = flattened(circuit, 1).count_ops()["cx"]
+            column[f"{name}, CZ"] = min(map(two_qubit_gates, candidates.make(circuit, device.target, False)))
+        columns.append(column)
+    return markdown(
+        ["load", *(f"{qubits} qubits" for qubits in range(2, 7))],
+        ([name, *(column[name] for column in columns)] for name in columns[0]),
+    )
+
+
+def feedforward() -> str:
+    device, rows = FakeKingston(), []
+    for d, *routes in [(16, "values"), (4, "softmax"), (8, "softmax", "values")]:
+        options = dict.fromkeys(routes, "feedforward")
+        cost = qattn.resources(*problem(d, d), backend=device, **options)["row"]
+        microseconds = f"{duration(cost.circuit, device.target) * 1e6:.0f}"
+        gates = cost.two_qubit_gates, two_qubit_gates_per_shot(cost.circuit)
+        rows.append([" and ".join(f"`{route}`" for route in routes), d, cost.qubits, *gates, microseconds])
+    return markdown(["fed forward", "n = d", "qubits", "CZ, all branches", "CZ, one shot", "µs a shot"], rows)
 
 
 def routed() -> str:
@@ -153,4 +182,6 @@ def tables(images: Path) -> Tables:
     yield "gates", all_to_all(images)
     yield "structure", structure()
     yield "routed", routed()
+    yield "loads", loads()
+    yield "feedforward", feedforward()
     yield "packing", packing()
