@@ -9,7 +9,8 @@ from typing import TypeVar
 from qattn.backends.engine import CompilingEngine, Engine, Progress
 from qattn.experiments.experiment import Experiment
 from qattn.model.problem import Problem
-from qattn.planning.head import Estimate, Head, Heads
+from qattn.planning.head import Estimate, Head
+from qattn.planning.heads import Heads
 from qattn.planning.plan import Plan, Spent, Work
 from qattn.planning.settings import Settings
 from qattn.report.cost import costs_by_name, noise_warning
@@ -39,7 +40,7 @@ def execute(plan: Plan[T], engine: Engine, progress: Progress | None = None) -> 
     """The plan, done. It stops before a round that would take it past ``max_seconds``."""
     while not plan.done:
         experiments = plan.experiments
-        seconds = 0.0 if plan.settings.options.max_seconds is None else engine.seconds(experiments)
+        seconds = engine.seconds(experiments)
         plan.check_budget(seconds)
         seed = plan.settings.shot_seed(plan.spent.rounds)
         outcomes = engine.execute(experiments, seed, progress) if experiments else []

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -59,7 +60,7 @@ def plan(layer: Layer, x: Any, *, backend: Any = None, **options: Any) -> Plan[R
     else:
         compiler = Compiler(None, pass_manager=options.get("pass_manager"))
         capabilities = Capabilities("sampler", noisy=bool(options.get("mitigate")))
-    settings = replace(settings, capabilities=capabilities, compiler=compiler)
+    settings = replace(settings, capabilities=capabilities, compiler=compiler, sampler_options=None)
     first = Plan(Layers.of(task, settings), settings)
     first.check_budget(
         sum(job.seconds for one in first.forecast() for job in workload(one, compiler, None).jobs)
@@ -98,11 +99,12 @@ def resources(layer: Layer, x: Any, *, backend: Any = None, **options: Any) -> R
         capabilities = replace(ALL_TO_ALL, name=settings.capabilities.name)
         settings = replace(settings, capabilities=capabilities, compiler=compiler)
     counted = Plan(Layers.of(task, settings), settings)
-    rounds = counted.forecast()
+    rounds, end = counted.predicted()
+    expected = end.result()
     costs = costs_by_name(rounds, compiler, sampler_options)
     sampled = [] if settings.options.exact else rounds
     jobs = [job for experiments in sampled for job in workload(experiments, compiler, sampler_options).jobs]
-    notes = [note for name, cost in costs.items() if (note := noise_warning(name, cost, settings.route))]
+    notes = [note for name, cost in costs.items() if (note := noise_warning(name, cost, expected.route))]
     if isinstance(engine, CompilingEngine):
         try:
             check_rounds(counted, rounds, engine)
@@ -110,4 +112,12 @@ def resources(layer: Layer, x: Any, *, backend: Any = None, **options: Any) -> R
             notes.append(f"run would refuse this: {refusal}")
     for note in notes:
         warnings.warn(note, stacklevel=2)
-    return Report(costs, len(jobs), float(sum(job.seconds for job in jobs)), settings.route, tuple(notes))
+    errors = {
+        # A normal error's mean size is sqrt(2 / pi) of its standard deviation.
+        name: float(getattr(expected, f"{name}_stderr").sum(axis=-1).mean() / math.sqrt(2 * math.pi))
+        for name in ("attention", "output")
+        if sampled
+    }
+    return Report(
+        costs, len(jobs), float(sum(job.seconds for job in jobs)), expected.route, tuple(notes), errors
+    )

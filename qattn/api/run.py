@@ -44,6 +44,7 @@ def run(
     shots: int | None = _DEFAULT,
     precision: float | None = None,
     attention_precision: float | None = None,
+    seconds: float | None = None,
     seed: int | np.random.Generator | None = None,
     mask: Any = None,
     normalize: bool = False,
@@ -53,6 +54,7 @@ def run(
     softmax: str | PostSelect | FeedForward | QSVT | None = None,
     values: Literal["channel", "feedforward", "compiled"] | None = None,
     estimator: str | AmplitudeEstimation | None = None,
+    cut: int | Literal["auto", False] | None = None,
     mitigate: bool | None = None,
     keep_counts: bool | None = None,
     executor: Executor | None = None,
@@ -69,13 +71,15 @@ def run(
     Args:
         layer: An :class:`Attention`, :class:`MultiHead` or :class:`Stack`.
         x: The tokens: ``(n, d)`` rows that are probability vectors, or a list of circuits that prepare them.
-        backend: ``"aer"``; a fake device such as ``"fake_kingston"``; a real one such as
+        backend: ``"aer"``; a fake device such as ``"fake_kingston"``, or ``"realistic_kingston"`` with
+            more noise; a real one such as
             ``"ibm_kingston"`` or ``"least_busy"``; a profile's name or path; any ``BackendV2``;
             or any ``SamplerV2``.
         shots: The shots of each pair, each norm and each row. None gives the circuits' exact
             probabilities, on a simulator.
         precision: In place of ``shots``, the mean total-variation error wanted in the output rows.
         attention_precision: The same for the attention rows.
+        seconds: In place of ``shots``, the estimated device time to spend, where it lowers the error most.
         seed: One seed gives one result on a simulator.
         mask: ``"causal"``, or ``(n, n)`` booleans that are True where a token may attend.
         normalize: Scale rows of ``x`` that are counts or percentages.
@@ -88,6 +92,8 @@ def run(
             :class:`PostSelect`, :class:`FeedForward` or :class:`QSVT` with settings.
         values: ``"channel"`` (default), ``"feedforward"`` or ``"compiled"``.
         estimator: ``"sampling"`` (default), ``"amplitude"``, or an :class:`AmplitudeEstimation`.
+        cut: The most qubits in any connected part of a circuit. False keeps the paper's whole circuits.
+            ``"auto"`` (default) cuts only what a backend's stated error rates would swamp.
         mitigate: Whether to calibrate and correct on a noisy backend. The default is True.
         keep_counts: Keep each circuit with its bindings and raw counts, as the result's ``experiments``.
         executor: A ``concurrent.futures.Executor`` or Dask client that shares out the work of ``"aer"``.

@@ -41,8 +41,11 @@ def open_backend(given: Mapping[str, Any], *, quantum_input: bool = False) -> tu
         return Settings(options, ALL_TO_ALL, entropy), None
     engine = resolve(backend, profile=profile, needs_feedforward=options.dynamic, **tools)
     options = resolve_options(rest, superpose=engine.capabilities.any_shots, quantum_input=quantum_input)
-    compiler = engine.compiler if isinstance(engine, CompilingEngine) else None
-    return Settings(options, engine.capabilities, entropy, compiler), engine
+    if isinstance(engine, CompilingEngine):
+        return Settings(
+            options, engine.capabilities, entropy, engine.compiler, engine.sampler_options
+        ), engine
+    return Settings(options, engine.capabilities, entropy), engine
 
 
 def open_task(layer: Layer, x: Any, given: Mapping[str, Any]) -> tuple[Task, Settings, Engine | None]:

@@ -29,6 +29,8 @@ _KEYS: dict[str, dict[str, type]] = {
         "mitigate": bool,
         "max_seconds": float,
         "keep_counts": bool,
+        "cut": int,
+        "seconds": float,
         "sampler_options": dict,
     },
     "account": {"name": str, "instance": str},
@@ -122,7 +124,8 @@ def parse_profile(content: bytes) -> Profile:
             raise ValueError(f"it has no {key}. Add a line such as `{key} = {example}` above any [table].")
     if exact:
         options["shots"] = None
-    if len(amounts := [key for key in ("shots", "precision", "attention_precision") if key in options]) > 1:
+    amounts = [key for key in ("shots", "precision", "attention_precision", "seconds") if key in options]
+    if len(amounts) > 1:
         raise ValueError(f"it sets {' and '.join(amounts)}, which each decide the shots. Keep one.")
     account = data.get("account", {})
     return Profile(
@@ -147,8 +150,8 @@ def _check_table(name: str, table: dict[str, Any]) -> None:
         kind = _KEYS[name].get(key)
         if kind is None:
             raise ValueError(_unknown_key(name, key))
-        if not _is_a(kind, value):
-            other = ' or "exact"' if key == "shots" else ""
+        if not _is_a(kind, value) and not (key == "cut" and (value is False or value == "auto")):
+            other = {"shots": ' or "exact"', "cut": ', "auto" or false'}.get(key, "")
             # What stands in [account] by mistake may be a token, so it is not quoted.
             found = "" if "account" in (name, key) else f", not {value!r:.60}"
             raise ValueError(f"{key} must be {_KINDS[kind]}{other}{found}.")

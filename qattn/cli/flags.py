@@ -51,6 +51,14 @@ def _stages(text: str) -> int | tuple[float, ...]:
     return int(text) if text.isdecimal() else tuple(_finite(part) for part in text.rstrip(",").split(","))
 
 
+def _cut(text: str) -> int | str:
+    if text.lower() in ("none", "no", "off", "false"):
+        return False
+    if text.lower() == "auto" or text.isdecimal():
+        return int(text) if text.isdecimal() else "auto"
+    raise ValueError(f"{text!r} is not a number of qubits, 'auto' or 'none'")
+
+
 def _encoding(text: str) -> str:
     try:
         "0".encode(text)
@@ -107,6 +115,8 @@ plan_flags = _together(
         "--precision", type=_finite, metavar="ERROR", help="Plan shots for this mean error in output rows."
     ),
     _flag("--attention-precision", type=_finite, metavar="ERROR", help="The same for attention rows."),
+    _flag("--seconds", type=_finite, metavar="S", help="Spend this much device time where it helps most."),
+    _flag("--cut", type=_cut, metavar="N|auto|none", help="The most qubits in a part. Default: auto."),
     _flag("--projection", type=_choice("block", "compiled"), help="Apply w_q and w_k in circuit or on host."),
     _flag("--tokens", type=_choice("pairwise", "superposed"), help="Bind each pair, or use index registers."),
     _flag(

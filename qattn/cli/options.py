@@ -16,7 +16,7 @@ from qattn.cli.flags import FlagValues
 
 _AS_GIVEN = (
     *("backend", "seed", "precision", "attention_precision", "normalize", "projection", "tokens"),
-    *("values", "estimator", "mitigate", "max_seconds", "record", "keep_counts"),
+    *("values", "estimator", "mitigate", "max_seconds", "cut", "seconds", "record", "keep_counts"),
 )
 _ROUTE_OF = {"stages": "postselect", "amplify": "postselect", "tests": "feedforward", "tolerance": "qsvt"}
 _SETTINGS_CLASS = {"postselect": "PostSelect", "feedforward": "FeedForward", "qsvt": "QSVT"}
@@ -35,7 +35,9 @@ def _softmax(flags: FlagValues) -> str | qattn.PostSelect | qattn.FeedForward | 
 
 def run_options(flags: FlagValues) -> dict[str, Any]:
     """The options that the user gave, and no others. The mask and the labels come with the inputs."""
-    amounts = [name for name in ("shots", "exact", "precision", "attention_precision") if flags.get(name)]
+    amounts = [
+        name for name in ("shots", "exact", "precision", "attention_precision", "seconds") if flags.get(name)
+    ]
     if {"shots", "exact"} & set(amounts) and len(amounts) > 1:
         first, second = (name.replace("_", "-") for name in amounts[:2])
         raise click.UsageError(f"--{first} and --{second} both set the shots; give one of them")

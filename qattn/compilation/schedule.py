@@ -12,7 +12,7 @@ from qattn.experiments.experiment import Experiment
 
 #: Unequal shots become repeats of one shot count, unless that takes more repeats than this on average.
 MAX_REPEATS = 64
-# Pooled bindings are repeated up to this often on average, to come this close to the shots that they need.
+# Pooled bindings are repeated up to this often on average, to come this close to their shots.
 # Every row is returned and stored for each copy, so many bindings are repeated less.
 _MOST_POOLED_REPEATS, _POOLED_ROUNDING, _MANY_ROWS = 4, 0.06, 6_000
 
@@ -84,7 +84,7 @@ def _slots(bindings: Integers, copy: Integers, copies: int) -> Integers:
 def pooled_shots(experiments: Sequence[Experiment], copies: Sequence[int]) -> int | None:
     """One shot count for all rows of a round's pooled experiments, so that they share a job.
 
-    A binding is repeated in as many rows as its shots need. This is the largest count that rounds them little.
+    A binding is repeated in as many rows as its shots need. This is the largest count that suits them.
     """
     needed = [
         _executions_needed(one, count) for one, count in zip(experiments, copies, strict=True) if one.pooled

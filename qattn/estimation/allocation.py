@@ -1,24 +1,18 @@
-"""Planning shots for a wanted precision: as few as reach it, spent where the variance is."""
+"""Sharing shots out among circuits, so that they are spent where the variance is."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from qattn._util.arrays import Flags, Floats, Integers, shares
-from qattn.estimation.jacobian import SoftmaxJacobian, bounded_gain
-from qattn.estimation.means import Means
-from qattn.estimation.scores import NORM_AXES, Scores
-from qattn.experiments.decoders import Quantity, RowDecoder
+from qattn._util.arrays import Floats, Integers
+from qattn.estimation.variance_model import Shots, VarianceModel
+from qattn.experiments.decoders import RowDecoder
 from qattn.model.options import MAX_SHOTS
-from qattn.model.problem import RowProblem
 
 #: A row keeps at least this many shots, so that its error bars mean something.
 LEAST_KEPT = 100
-#: Past this standard error in the gap between two logits, their order is in doubt.
-DOUBT = 0.6
 
 
 def delivered(variance: Floats) -> float:
@@ -42,89 +36,32 @@ def smallest(enough: Callable[[float], bool]) -> float:
     return float(np.exp(high))
 
 
-@dataclass(frozen=True, eq=False)
-class VarianceModel:
-    """The variance of the rows that a precision is about, as a function of all shot counts.
+def best_shots(
+    model: VarianceModel,
+    floors: Shots,
+    enough: Callable[[Shots], bool],
+    costs: Mapping[str, float] | None = None,
+) -> Shots:
+    """The shots that lower the error most for their cost: no fewer than the floors, and only just ``enough``.
 
-    Attributes:
-        jacobian: How those rows follow the logits.
-        pair: The variance that one shot of each pair leaves in its logit.
-        norms: For queries and keys, the deviation that one shot of the norm leaves in each logit.
-        row: The variance that one shot of a row leaves in each of its entries.
-        doubtful: The pairs whose logits are too uncertain for this model to be trusted far.
+    The error is a sum of square roots of variances. Each pass replaces it by its tangent, for which the best
+    shots go with the square root of each circuit's weight over the cost of one of its shots.
     """
+    shots = floors
+    for _ in range(4):
+        weights = model.weights(shots)
+        shapes = {name: np.sqrt(weight / (costs[name] if costs else 1)) for name, weight in weights.items()}
+        shots = scaled_shots(shapes, floors, enough)
+    return shots
 
-    jacobian: SoftmaxJacobian
-    pair: Floats
-    norms: list[Floats]
-    row: Floats
-    doubtful: Flags
 
-    @classmethod
-    def of(
-        cls,
-        problem: RowProblem,
-        scores: Scores,
-        means: Mapping[Quantity, Means],
-        share: Floats,
-        attention: bool,
-    ) -> VarianceModel:
-        """The model at the scores that these means gave, for rows that keep this share of their shots."""
-        gain, logits = bounded_gain(problem), problem.logits(scores.values)
-        noise = gain**2 * scores.variance
-        gap = np.sqrt(noise + np.take_along_axis(noise, logits.argmax(axis=-1)[..., None], axis=-1))
-        # A source that might yet turn out to lead is planned for as if it did.
-        weights = shares(np.exp(np.minimum(logits + 3 * (gap - DOUBT).clip(0), 0)))
-        factor, norms = gain * problem.mask, []
-        for quantity, axis in NORM_AXES.items():
-            if (norm := means.get(quantity)) is not None:
-                rate = np.expand_dims(np.where(norm.mean > 0, norm.mean, 1), axis)
-                deviation = np.expand_dims(np.sqrt(norm.variance * norm.shots), axis)
-                factor = factor / np.sqrt(rate)
-                norms.append(gain * scores.values * deviation / (2 * rate))
-        jacobian = SoftmaxJacobian(weights, None if attention else problem.gate * problem.value_rows())
-        mean = jacobian.mean()
-        if not attention and problem.quantum_input:
-            mean = np.full_like(mean, 1 / problem.d)
-        elif not attention and problem.residual is not None:
-            mean = mean + (1 - problem.gate) * problem.residual
-        row = (mean * (1 - mean)).clip(0) / share[..., None]
-        return cls(
-            jacobian, factor**2 * means["overlap"].variance * means["overlap"].shots, norms, row, gap > DOUBT
-        )
+def scaled_shots(shapes: Shots, floors: Shots, enough: Callable[[Shots], bool]) -> Shots:
+    """The least multiple of ``shapes``, raised to the floors, that is enough. A missing shape is 0."""
 
-    def variance(self, shots: Sequence[Floats]) -> Floats:
-        """For the shots of the pairs, of the norms if any, and of the rows, in that order."""
-        own, rest = self.pair / shots[0].clip(1), self.row / shots[-1][..., None]
-        if self.norms:
-            own = own + self.norms[1] ** 2 / shots[2].clip(1)[..., None, :]
-            rest = rest + self.jacobian.shift(self.norms[0]) ** 2 / shots[1].clip(1)[..., None]
-        return self.jacobian.variance(own) + rest
+    def at(factor: float) -> Shots:
+        return {name: np.maximum(floor, factor * shapes.get(name, 0)) for name, floor in floors.items()}
 
-    def cheapest(self, floors: Sequence[Floats], precision: float) -> list[Floats]:
-        """The fewest shots, no fewer than the floors, that deliver a precision.
-
-        The error is a sum of square roots of variances. Each pass replaces it by its tangent, for which
-        the best shots go with the square root of each circuit's weight.
-        """
-        shots = list(floors)
-        for _ in range(4):
-            importance = 1 / np.sqrt(self.variance(shots) + (1e-6 * precision) ** 2)
-            leverage = self.jacobian.leverage(importance)
-            weights = [leverage * self.pair, (importance * self.row).sum(axis=-1)]
-            if self.norms:
-                query = (importance * self.jacobian.shift(self.norms[0]) ** 2).sum(axis=-1)
-                weights[1:1] = [query, (leverage * self.norms[1] ** 2).sum(axis=-2)]
-            shots = self.scaled([np.sqrt(weight) for weight in weights], floors, precision)
-        return shots
-
-    def scaled(self, shapes: Sequence[Floats], floors: Sequence[Floats], precision: float) -> list[Floats]:
-        """The least multiple of ``shapes``, raised to the floors, that delivers a precision."""
-
-        def at(factor: float) -> list[Floats]:
-            return [np.maximum(floor, factor * shape) for floor, shape in zip(floors, shapes, strict=True)]
-
-        return at(smallest(lambda factor: delivered(self.variance(at(factor))) <= precision))
+    return at(smallest(lambda factor: enough(at(factor))))
 
 
 def whole_shots(shots: Floats, any_shots: bool) -> Integers:

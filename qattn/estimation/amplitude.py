@@ -23,6 +23,11 @@ def share_out(shots: Integers, circuits: int) -> list[Integers]:
     return [(shots + circuits - 1 - number) // circuits for number in range(circuits)]
 
 
+def amplified(overlaps: Floats, iterations: int) -> Floats:
+    """What the Hadamard tests of these overlaps read on average, after that many Grover iterations."""
+    return -np.cos((2 * iterations + 1) * np.arccos(-overlaps))
+
+
 def likeliest_overlaps(powers: Sequence[int], seen: Sequence[Means]) -> Means:
     """The overlap ``-cos(2 t)``, where ``k`` iterations read 0 with chance ``sin²((2k + 1) t)``."""
     shots = np.sum([one.shots for one in seen], axis=0)

@@ -9,12 +9,13 @@ from dataclasses import replace
 import numpy as np
 
 from qattn._util.arrays import Floats, Integers, shares
+from qattn.circuits.multiplexer import walsh_hadamard
 from qattn.experiments.outcomes import Outcomes
 
 #: Resamples behind a mitigated error bar, which is then good to about 5%.
 RESAMPLES = 200
 # Below this a signal is not restored in full: dividing by less would only magnify noise.
-_LEAST_GAIN = 0.05
+LEAST_GAIN = 0.05
 # Draws the fitted gain to 1 where the probes' known values hardly differ.
 _RIDGE = 1e-3
 
@@ -41,8 +42,10 @@ def kept(outcomes: Outcomes, register: str) -> Outcomes:
     """The shots in which a register, if there is one, held 0; corrected for misreading it, if calibrated."""
     if register not in outcomes.registers:
         return outcomes
-    if not outcomes.readout:
-        return outcomes.where(outcomes.read(register) == 0)
+    if outcomes.probes or not outcomes.readout:
+        # Probes that are kept in the same way show what misreading does.
+        probes = tuple(kept(part, register) for part in outcomes.probes)
+        return replace(outcomes.where(outcomes.read(register) == 0), probes=probes)
     inverse, weight = _inverse_confusion(outcomes), outcomes.weight.astype(float)
     for bit in range(outcomes.offset(register), outcomes.offset(register) + outcomes.registers[register]):
         weight = weight * inverse[outcomes.binding, bit, 0, outcomes.outcome >> bit & 1]
@@ -91,7 +94,7 @@ def calibrated(
         table = chances(replace(probes, readout=outcomes.readout[copy : copy + 1], copy=None))
         seen, mine = table @ observables, copies_of(outcomes) == copy
         slope = ((spread * seen).sum(axis=0) + _RIDGE) / ((spread**2).sum(axis=0) + _RIDGE)
-        slope = slope.clip(_LEAST_GAIN)
+        slope = slope.clip(LEAST_GAIN)
         offset = (seen - slope * known).mean(axis=0)
         excess = ((seen - slope * known - offset) ** 2).sum(axis=0) / (len(seen) - 2)
         if not probes.exact:
@@ -103,8 +106,8 @@ def calibrated(
 
 def warn_if_swamped(gain: Floats, name: str) -> None:
     """Say so when the probes of a circuit show almost no signal."""
-    if gain.size and np.median(gain) <= 2 * _LEAST_GAIN:
-        left = f"under {2 * _LEAST_GAIN:.0%} of their signal"
+    if gain.size and np.median(gain) <= 2 * LEAST_GAIN:
+        left = f"under {2 * LEAST_GAIN:.0%} of their signal"
         warnings.warn(f"noise leaves the {name} circuits {left}; do not trust the result", stacklevel=2)
 
 
@@ -124,3 +127,22 @@ def bootstrap(estimate: Callable[[Outcomes], Floats], outcomes: Outcomes, rng: n
         return np.zeros((0, *estimate(outcomes).shape))
     draws = np.array([estimate(resampled(outcomes, rng)) for _ in range(RESAMPLES)])
     return (draws - draws.mean(axis=0)) / np.sqrt(RESAMPLES - 1)
+
+
+def calibrated_distributions(
+    outcomes: Outcomes, register: str, known: Floats | None
+) -> tuple[Floats, Floats]:
+    """A register's distribution in each binding, where each parity of its bits gets its own gain and offset.
+
+    Args:
+        outcomes: One experiment's outcomes.
+        register: The register to read.
+        known: Its distribution in each probe without noise. None corrects the readout alone.
+
+    Returns:
+        The distributions, which noise may leave with entries below 0; and the variance of what the
+        calibration misses in each parity.
+    """
+    signs = walsh_hadamard(np.eye(2 ** outcomes.registers[register]))
+    parities, _, misfit = calibrated(outcomes, [register], signs, None if known is None else known @ signs)
+    return parities @ signs / len(signs), misfit

@@ -38,7 +38,7 @@ class Means:
         """The variance that shot noise gives each mean."""
         return self.own if self.shared is None else self.own + (self.shared**2).sum(axis=0)
 
-    def scaled(self, factor: float) -> Means:
+    def scaled(self, factor: float | Floats) -> Means:
         """The means of ``factor`` times the observable."""
         shared = None if self.shared is None else factor * self.shared
         own, missed = factor**2 * self.own, factor**2 * self.missed
@@ -73,12 +73,13 @@ def decode_means(decoder: MeanDecoder, outcomes: Outcomes, rng: np.random.Genera
     Without ``rng``, the error bars leave out the noise of the calibration.
     """
     observable, used = decoder.observable, decoder.cells >= 0
+    scale = decoder.scale if decoder.weights is None else decoder.scale * decoder.weights
     registers, values = (*decoder.index_registers, *observable.registers), np.array(observable.values)
     raw = means_of_counts(
         outcomes.table(*registers).reshape(*used.shape, -1)[used], observable, outcomes.exact
     )
     if not outcomes.readout:
-        return raw.scaled(decoder.scale)
+        return raw.scaled(scale)
 
     def fit(part: Outcomes) -> Floats:
         """The means, the gains and the misfits."""
@@ -90,21 +91,25 @@ def decode_means(decoder: MeanDecoder, outcomes: Outcomes, rng: np.random.Genera
     mean, gain, misfit = fit(outcomes)
     warn_if_swamped(gain, "score" if decoder.quantity == "overlap" else "norm")
     if rng is None or outcomes.exact:
-        return Means(mean, raw.shots, raw.own, None, gain, misfit).scaled(decoder.scale)
+        return Means(mean, raw.shots, raw.own, None, gain, misfit).scaled(scale)
     shared = bootstrap(lambda part: fit(part)[0], outcomes, rng)
     # Resampling finds no noise where every shot agreed.
     unseen = (raw.own - (shared**2).sum(axis=0)).clip(0)
-    return Means(mean, raw.shots, unseen, shared, gain, misfit).scaled(decoder.scale)
+    return Means(mean, raw.shots, unseen, shared, gain, misfit).scaled(scale)
 
 
 def placed(parts: Sequence[tuple[Integers, Means]], shape: tuple[int, ...]) -> Means:
-    """Flat means as arrays of one shape. Each part comes with its decoder's cells."""
+    """Flat means as arrays of one shape. Each part comes with its cells, and a cell's tiles add up."""
     cells = np.concatenate([own[own >= 0] for own, _ in parts])
+    distinct = np.bincount(cells).max() == 1
 
     def place(name: str, leading: tuple[int, ...] = ()) -> Floats:
         pieces = [np.broadcast_to(getattr(part, name), (*leading, len(part.mean))) for _, part in parts]
         whole = np.zeros((*leading, int(np.prod(shape))))
-        whole[..., cells] = np.concatenate(pieces, axis=-1)
+        if distinct:
+            whole[..., cells] = np.concatenate(pieces, axis=-1)
+        else:
+            np.add.at(whole.T, cells, np.concatenate(pieces, axis=-1).T)
         return whole.reshape(*leading, *shape)
 
     draws = parts[0][1].shared

@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from qattn._util.arrays import Flags, Floats, Integers, shares
-from qattn.circuits.multiplexer import walsh_hadamard
 from qattn.estimation.allocation import too_few_kept
-from qattn.estimation.calibration import bootstrap, calibrated, corrected, kept
+from qattn.estimation.calibration import (
+    LEAST_GAIN,
+    bootstrap,
+    calibrated_distributions,
+    corrected,
+    kept,
+)
+from qattn.estimation.means import Means, means_of_counts
 from qattn.estimation.scores import check_every_pair
-from qattn.experiments.decoders import RowDecoder
+from qattn.experiments.decoders import TEST, RowDecoder
 from qattn.experiments.outcomes import Outcomes, SummedRows
 from qattn.model.problem import RowProblem
 
@@ -35,33 +41,49 @@ class Rows:
         attention: The attention rows.
         output: The output rows.
         success_rate: The share of each row's shots that was kept.
-        tests: By source, the zeros and ones of the Hadamard tests that were measured in the row, if any.
+        overlaps: The scores from the Hadamard tests that were measured in the rows, if any.
     """
 
     attention: Distributions
     output: Distributions
     success_rate: Floats
-    tests: Floats | None = None
+    overlaps: Means | None = None
 
 
 def measured_rows(
     parts: Sequence[tuple[RowDecoder, Outcomes]], problem: RowProblem, rng: np.random.Generator
 ) -> Rows:
     """All rows of a head, with the leading axes ``(sequences, n)``."""
-    masks = problem.mask.reshape(-1, problem.mask.shape[-1])
+    masks, parts = problem.mask.reshape(-1, problem.mask.shape[-1]), list(_with_own_probes(parts))
     decoded = [_decode(decoder, outcomes, masks[decoder.rows], problem.d, rng) for decoder, outcomes in parts]
     order = np.argsort(np.concatenate([decoder.rows for decoder, _ in parts]))
 
     def joined(pieces: Sequence[Floats]) -> Floats:
         return np.concatenate(pieces)[order].reshape(*problem.mask.shape[:2], *pieces[0].shape[1:])
 
-    tests = [part.tests for part in decoded if part.tests is not None]
+    overlaps = None
+    if tests := [part.overlaps for part in decoded if part.overlaps is not None]:
+        mean, shots, own = (
+            joined([getattr(part, name) for part in tests]) for name in ("mean", "shots", "own")
+        )
+        overlaps = Means(mean, shots, own)
     return Rows(
         Distributions(*map(joined, zip(*(part.attention for part in decoded), strict=True))),
         Distributions(*map(joined, zip(*(part.output for part in decoded), strict=True))),
         joined([part.success_rate for part in decoded]),
-        joined(tests) if tests else None,
+        overlaps,
     )
+
+
+def _with_own_probes(parts: Iterable[tuple[RowDecoder, Outcomes]]) -> Iterator[tuple[RowDecoder, Outcomes]]:
+    """The experiments that hold rows. One that holds only probes hands them to the next."""
+    probes = None
+    for decoder, outcomes in parts:
+        if not len(decoder.rows):
+            probes = replace(outcomes, readout=())
+            continue
+        yield decoder, outcomes if probes is None else replace(outcomes, probes=(probes,))
+        probes = None
 
 
 def measured_values(outcomes: Sequence[Outcomes], problem: RowProblem) -> Floats:
@@ -75,9 +97,7 @@ def measured_values(outcomes: Sequence[Outcomes], problem: RowProblem) -> Floats
 
 def _decode(decoder: RowDecoder, outcomes: Outcomes, mask: Flags, d: int, rng: np.random.Generator) -> Rows:
     total, (by_source, by_feature) = outcomes.table(), _kept_counts(outcomes, mask, d)
-    usable, tests = by_source.any(axis=1), _test_counts(outcomes, mask)
-    if tests is not None:
-        check_every_pair(tests.sum(axis=-1), mask)
+    usable, overlaps = by_source.any(axis=1), _overlaps(outcomes, mask, decoder.known)
     attention, output = (_sampled(counts, outcomes.exact) for counts in (by_source, by_feature))
     if outcomes.readout:
 
@@ -97,7 +117,7 @@ def _decode(decoder: RowDecoder, outcomes: Outcomes, mask: Flags, d: int, rng: n
     # A row with one allowed source, or an output with one feature, is certain.
     attention.variance[~mask | (mask.sum(axis=1, keepdims=True) == 1)] = 0
     output.variance[:] *= d > 1
-    return Rows(attention, output, (by_source.sum(axis=1) / total).clip(max=1), tests)
+    return Rows(attention, output, (by_source.sum(axis=1) / total).clip(max=1), overlaps)
 
 
 def _sampled(counts: Floats, exact: bool) -> Distributions:
@@ -131,17 +151,12 @@ def _output_features(outcomes: Outcomes) -> Integers:
 def _mitigated(
     outcomes: Outcomes, mask: Flags, d: int, known: dict[str, Floats] | None
 ) -> tuple[Distributions, Distributions]:
-    """Attention and output with noise taken out. Their variances are those of what the calibration misses.
-
-    Each parity of each register's bits gets its own gain and offset.
-    """
+    """Attention and output with noise taken out. The variances are what the calibration misses."""
 
     def distribution(part: Outcomes, register: str, size: int) -> Distributions:
-        signs = walsh_hadamard(np.eye(2 ** part.registers[register]))
-        expected = None if known is None else known[register] @ signs
-        parities, _, misfit = calibrated(part, [register], signs, expected)
-        missed = misfit.sum(axis=1, keepdims=True) / len(signs) ** 2
-        return Distributions((parities @ signs / len(signs))[:, :size], missed.repeat(size, axis=1))
+        chances, misfit = calibrated_distributions(part, register, None if known is None else known[register])
+        missed = misfit.sum(axis=1, keepdims=True) / misfit.shape[1] ** 2
+        return Distributions(chances[:, :size], missed.repeat(size, axis=1))
 
     outcomes = kept(outcomes, "flag_bits")
     source = distribution(outcomes, "source_bits", mask.shape[1])
@@ -156,6 +171,31 @@ def _mitigated(
         variance = gate**2 * variance + (1 - gate) ** 2 * residual.variance
     attention = Distributions(shares((source.mean * mask).clip(0)), source.variance)
     return attention, Distributions(shares(mean.clip(0)), variance)
+
+
+def _overlaps(outcomes: Outcomes, mask: Flags, known: dict[str, Floats] | None) -> Means | None:
+    """The scores from a row's own test bits, less the gain and offset that its probes show."""
+    counts = _test_counts(outcomes, mask)
+    if counts is None:
+        return None
+    check_every_pair(counts.sum(axis=-1), mask)
+    raw = means_of_counts(counts, TEST, outcomes.exact)
+    if known is None:
+        return raw
+    usable = known["source_bits"][:, : mask.shape[1]] > 1e-12
+    probe_counts = _test_counts(replace(outcomes.probes[0], readout=outcomes.readout), usable)
+    assert probe_counts is not None
+    probes, truth = (
+        means_of_counts(probe_counts[usable], TEST, outcomes.exact),
+        known["overlaps"][:, : mask.shape[1]][usable],
+    )
+    gain, offset = np.polyfit(truth, probes.mean, 1)
+    residual = np.var(probes.mean - gain * truth, ddof=2)
+    mean = (raw.mean - offset) / max(gain, LEAST_GAIN)
+    # What the probes show beyond their own shot noise, and the uncertainty of the line through them.
+    line = residual / len(truth) * (1 + (mean - truth.mean()) ** 2 / truth.var())
+    variance = (raw.own + max(residual - probes.own.mean(), 0) + line) / max(gain, LEAST_GAIN) ** 2
+    return Means(mean * mask, raw.shots, variance * mask)
 
 
 def _test_counts(outcomes: Outcomes, mask: Flags) -> Floats | None:

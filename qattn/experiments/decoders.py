@@ -51,6 +51,8 @@ class MeanDecoder:
         scale: Undoes the scaling that made a contraction of the weights.
         iterations: The Grover iterations under amplitude estimation, and else None.
         known: The observable's mean on each probe without noise, where there are probes.
+        weights: Where features are cut into tiles, each binding's weight in the sum that gives its cell.
+        cut: The most qubits in a part, where the circuit was cut.
     """
 
     head: int
@@ -61,6 +63,8 @@ class MeanDecoder:
     scale: float = 1.0
     iterations: int | None = None
     known: StoredFloats | None = None
+    weights: StoredFloats | None = None
+    cut: int | None = None
     kind: Literal["mean"] = "mean"
 
     @property
@@ -75,9 +79,11 @@ class RowDecoder:
 
     Attributes:
         head: Which of the heads that run together it belongs to.
-        rows: The row of each binding, counted through all sequences.
+        rows: The row of each binding, counted through all sequences. With no rows, the bindings are the
+            probes of the next experiment, whose branches hold data and so cannot be bound anew.
         kept_share: The share of each binding's shots that was expected to pass post-selection.
         known: For each register, its probabilities in each probe without noise, where there are probes.
+            ``"overlaps"`` has the overlap of each source, where the row measures its own scores.
         tests: The uses of the Hadamard test in one shot.
         bias_bound: The bound on the route's relative bias of the attention weights.
         route: The settings that were worked out, for the result.
@@ -93,7 +99,41 @@ class RowDecoder:
     kind: Literal["row"] = "row"
 
 
-Decoder: TypeAlias = MeanDecoder | RowDecoder
+#: The probability vectors that a cut row is made of: attention rows, tokens (or their value rows), the
+#: columns of ``w_v``, the residual's tokens, and the two readings of its gate.
+Part: TypeAlias = Literal["source", "tokens", "columns", "residual", "gate"]
+
+
+@dataclass(frozen=True, eq=False)
+class LoadDecoder:
+    """Each binding gives the distribution of some bits of a vector's index, given the higher bits.
+
+    Attributes:
+        head: Which of the heads that run together it belongs to.
+        part: The vectors that are loaded.
+        vectors: The vector of each binding, counted through all sequences.
+        prefixes: The value of the higher bits in each binding.
+        lower_bits: The number of bits below those that are measured.
+        cut: The most qubits in a part.
+        known: The probabilities in each probe without noise, where there are probes.
+    """
+
+    head: int
+    part: Part
+    vectors: StoredIntegers
+    prefixes: StoredIntegers
+    lower_bits: int
+    cut: int
+    known: StoredFloats | None = None
+    kind: Literal["load"] = "load"
+
+    @property
+    def tests(self) -> int:
+        """A load holds no Hadamard test."""
+        return 0
+
+
+Decoder: TypeAlias = MeanDecoder | RowDecoder | LoadDecoder
 
 
 @cache

@@ -107,3 +107,8 @@ class Experiment:
 def typical_shots(shots: Integers) -> int:
     """A count for calibration that some binding has too, so that it needs no job of its own."""
     return int(np.sort(shots)[len(shots) * 3 // 4])
+
+
+def probe_count(bindings: int) -> int:
+    """Enough probes to tell what a calibration misses, at a cost that falls as a share of the bindings'."""
+    return int(np.clip(2 * np.sqrt(bindings), 12, 48))

@@ -10,14 +10,16 @@ from qiskit.circuit import QuantumCircuit, QuantumRegister
 
 from qattn._util.arrays import Array
 from qattn.circuits.amplification import amplitude_amplification
-from qattn.circuits.angles import LoadAngles
+from qattn.circuits.angles import Angles, LoadAngles
 from qattn.circuits.ansatz import Ansatz
 from qattn.circuits.block_score import block_hadamard_test, comparison
 from qattn.circuits.composed import both_encodings, encoded
 from qattn.circuits.hadamard import append_weights, interference, measured
 from qattn.circuits.loading import Load, append_load, control_count, target_count
 from qattn.circuits.norm import attenuation, norm_circuit
+from qattn.circuits.schmidt import StateAngles, append_state
 from qattn.circuits.superposed import superpose, superposed_interference
+from qattn.circuits.synthesis.steps import Step, append_steps
 from qattn.experiments.template import Template
 
 #: The index registers of a superposed test. A superposed norm circuit has only the first.
@@ -53,6 +55,26 @@ class ComposedWeights(Template):
         return both_encodings(*self.factors) if len(self.factors) == 2 else encoded(self.factors[0])
 
 
+@dataclass(frozen=True, eq=False)
+class TileWeights(Template):
+    """The comparison of a tile of the weights. Tiles with the same gates differ only in ``turns``.
+
+    Attributes:
+        gates: The steps on ``(data, test, ancilla)``, with an angle of 0 in each rotation.
+        turns: The angle of each rotation.
+        qubits: The number of qubits.
+    """
+
+    gates: list[Step]
+    turns: Angles
+    qubits: int
+
+    def circuit(self) -> QuantumCircuit:
+        turns = iter(self.turns.single())
+        steps = [step if step.angle is None else step._replace(angle=next(turns)) for step in self.gates]
+        return append_steps(QuantumCircuit(self.qubits), steps)
+
+
 Weights: TypeAlias = BlockWeights | ComposedWeights
 
 
@@ -60,16 +82,23 @@ Weights: TypeAlias = BlockWeights | ComposedWeights
 class PairTest(Template):
     """The Hadamard test of one pair, followed by some Grover iterations."""
 
-    pair: Load
-    weights: Weights | None
+    pair: Load | StateAngles
+    weights: Weights | TileWeights | None
     iterations: int = 0
 
     def circuit(self) -> QuantumCircuit:
+        if isinstance(self.pair, StateAngles):
+            data, test = QuantumRegister(self.pair.targets - 1, "data"), QuantumRegister(1, "test")
+            circuit = QuantumCircuit(data, test, name="hadamard_test")
+            append_state(circuit, self.pair, circuit.qubits)
+            append_weights(circuit, self.weights and self.weights.circuit(), data, test)
+            circuit.h(test)
+            return measured(_amplified(circuit, self.iterations))
         if isinstance(self.weights, BlockWeights) and self.weights.synthesize:
             # This builder merges the weights' first gates into the load.
             return block_hadamard_test(self.pair, *self.weights.factors)
-        test = interference(self.pair, self.weights and self.weights.circuit())
-        return measured(_amplified(test, self.iterations))
+        circuit = interference(self.pair, self.weights and self.weights.circuit())
+        return measured(_amplified(circuit, self.iterations))
 
 
 @dataclass(frozen=True, eq=False)

@@ -193,7 +193,12 @@ class Job:
 
     def _next_stage(self, plan: Plan[Result], context: str) -> Stage:
         """The stage for the plan's next round, if the budget allows it."""
-        plan = replace(plan, settings=replace(plan.settings, compiler=self._engine.compiler))
+        plan = replace(
+            plan,
+            settings=replace(
+                plan.settings, compiler=self._engine.compiler, sampler_options=self._engine.sampler_options
+            ),
+        )
         stage = self._engine.stage(plan.experiments, context)
         budget, seconds = (
             self._max_seconds or plan.settings.options.max_seconds,

@@ -25,7 +25,8 @@ from qattn.estimation.scores import cells_in_use
 from qattn.experiments.decoders import Decoder, MeanDecoder, RowDecoder
 from qattn.experiments.outcomes import Outcomes
 from qattn.model.routes import QSVT
-from qattn.planning.head import Head, Heads
+from qattn.planning.head import Head
+from qattn.planning.heads import Heads
 from qattn.planning.rows.experiments import row_decoder
 from qattn.planning.rows.softmax import coherent_sources, reloaded_sources
 from qattn.planning.scores.experiments import mean_decoder
@@ -85,6 +86,7 @@ class _Sent:
             return decoder
         if isinstance(decoder, MeanDecoder):
             return replace(decoder, known=self.means(decoder, probes)[:, 0])
+        assert isinstance(decoder, RowDecoder)
         exact = self.noiseless(probes)
         return replace(decoder, known={name: exact.table(name) for name in exact.registers})
 

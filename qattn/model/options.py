@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields, is_dataclass
 from difflib import get_close_matches
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -19,7 +19,7 @@ MAX_SHOTS = 10**12
 
 _SOFTMAX = {"compiled": None, "postselect": PostSelect, "feedforward": FeedForward, "qsvt": QSVT}
 _ESTIMATOR = {"sampling": None, "amplitude": AmplitudeEstimation}
-_BUDGETS = ("shots", "precision", "attention_precision")
+_BUDGETS = ("shots", "precision", "attention_precision", "seconds")
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,9 @@ class Options:
     mitigate: bool
     max_seconds: float | None
     keep_counts: bool = False
+    #: The most qubits in a connected part, or None for whole circuits.
+    cut: int | Literal["auto"] | None = None
+    seconds: float | None = None
 
     @property
     def exact(self) -> bool:
@@ -45,8 +48,8 @@ class Options:
 
     @property
     def planned(self) -> bool:
-        """Whether the shots are worked out from a precision."""
-        return self.precision is not None or self.attention_precision is not None
+        """Whether the shots are worked out from a precision or from a budget of device time."""
+        return (self.precision or self.attention_precision or self.seconds) is not None
 
     @property
     def reloads(self) -> bool:
@@ -78,7 +81,7 @@ class Options:
     @classmethod
     def from_dict(cls, data: Document) -> Options:
         """Undo :meth:`to_dict`."""
-        resolve_options({name: data[name] for name in (*_BUDGETS, "max_seconds")})
+        resolve_options({name: data.get(name) for name in (*_BUDGETS, "max_seconds")})
         values = dict(data)
         for key, kinds in (("softmax", _SOFTMAX), ("estimator", _ESTIMATOR)):
             settings = dict(values[key])
@@ -115,6 +118,19 @@ def _flag(given: Mapping[str, object], name: str, default: bool) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be True or False, but is {value!r}")
     return bool(value)
+
+
+def _cut(value: object) -> int | Literal["auto"] | None:
+    if isinstance(value, bool | np.bool_) and not value:
+        return None
+    if isinstance(value, str) and value == "auto":
+        return "auto"
+    try:
+        return as_count(value, "cut", 2)
+    except ValueError:
+        raise ValueError(
+            f'cut must be False, "auto" or a number of qubits from 2 up, but is {value!r}'
+        ) from None
 
 
 def with_defaults(given: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
@@ -155,7 +171,10 @@ def resolve_options(
         oracle = f'softmax="{_name(softmax, _SOFTMAX)}"'
     elif estimator is not None:
         oracle = 'estimator="amplitude"'
-    superposed = superpose and not quantum_input and not isinstance(softmax, FeedForward)
+    cut = _cut(given.get("cut", "auto"))
+    superposed = (
+        superpose and not isinstance(cut, int) and not quantum_input and not isinstance(softmax, FeedForward)
+    )
     options = Options(
         shots=None if shots is None else as_count(shots, "shots", 1, MAX_SHOTS),
         precision=precision,
@@ -173,6 +192,8 @@ def resolve_options(
         estimator=estimator,
         mitigate=_flag(given, "mitigate", True),
         keep_counts=_flag(given, "keep_counts", False),
+        cut=cut,
+        seconds=_positive(given, "seconds", np.inf),
         max_seconds=_positive(given, "max_seconds", np.inf),
     )
     _check_together(options, oracle, quantum_input)

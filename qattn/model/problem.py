@@ -13,7 +13,6 @@ import numpy as np
 from qattn._util.arrays import Array, Flags, Floats
 from qattn.circuits.ansatz import Ansatz
 from qattn.circuits.softmax import shifted_logits
-from qattn.model.inputs import Tokens
 from qattn.model.layer import Attention
 from qattn.model.options import Options
 
@@ -28,11 +27,6 @@ MAX_BOUND_WORK = 2**24
 def are_circuits(tokens: Array) -> bool:
     """Whether tokens or states are given as circuits."""
     return tokens.dtype == object
-
-
-def one_sequence(x: Tokens) -> Array:
-    """Tokens with a first axis of length 1."""
-    return np.fromiter(x, dtype=object)[None] if isinstance(x, tuple) else x[None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +94,10 @@ class RowProblem:
     def quantum_input(self) -> bool:
         """Whether the tokens are circuits."""
         return self.values is not None and are_circuits(self.values)
+
+    def sources_alone(self) -> RowProblem:
+        """The same attention rows, with no values and no residual."""
+        return RowProblem(self.mask, self.gain, self.bias)
 
     def logits(self, scores: Floats) -> Floats:
         """The logits less each row's largest, and minus infinity where masked."""

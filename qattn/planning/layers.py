@@ -14,7 +14,8 @@ from qattn.model.bias import compounded_bias
 from qattn.model.layer import Attention, Layer, MultiHead, Stack, by_head, heads_of, merge
 from qattn.model.problem import Problem, are_circuits
 from qattn.model.task import Task
-from qattn.planning.head import Estimate, Head, Heads
+from qattn.planning.head import Estimate, Head
+from qattn.planning.heads import Heads
 from qattn.planning.plan import Spent
 from qattn.planning.settings import Settings
 from qattn.results.counts import experiment_counts
@@ -134,7 +135,8 @@ def _by_head(parts: Sequence[Estimate], output: Floats, stderr: Floats) -> Estim
 def _merged_route(parts: Sequence[Estimate]) -> Document:
     """Every head's keys. The most biased head has the last word, but what any head has cut counts as cut."""
     route: Document = {}
-    for part in sorted(parts[::-1], key=lambda part: part.bias_bound):
+    most_biased_first = sorted(parts, key=lambda part: -part.bias_bound)
+    for part in reversed(most_biased_first):
         route |= part.route
     if cuts := [part.route["cut"] for part in parts if part.route.get("cut")]:
         route["cut"] = max(cuts)

@@ -16,12 +16,15 @@ from qattn.compilation.staging import make_stage
 from qattn.estimation.allocation import too_few_kept
 from qattn.experiments.decoders import RowDecoder
 from qattn.experiments.experiment import Experiment, Measurement
+from qattn.planning.budget import fitted, round_seconds
 from qattn.planning.settings import Settings
 
 T = TypeVar("T", covariant=True)
 
 # A row that is expected to keep fewer shots than this, for its low kept share, is refused unrun.
 _HOPELESS_KEPT, _LOW_SHARE = 10, 0.05
+# The most that a round may take of the time that is left, if others follow it.
+_MOST_BEFORE_LAST = 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +127,7 @@ class Plan(Generic[T]):
     @cached_property
     def experiments(self) -> list[Experiment]:
         """The next round."""
-        experiments = self.work.experiments(self.settings, self.settings.probe_rng(self.spent.rounds))
+        experiments = self._next_round()
         for experiment in experiments:
             _check_enough_kept(experiment)
         return (
@@ -150,17 +153,22 @@ class Plan(Generic[T]):
 
     def forecast(self) -> list[list[Experiment]]:
         """The rounds that are left, if each turns out as predicted."""
+        return self.predicted()[0]
+
+    def predicted(self) -> tuple[list[list[Experiment]], Plan[T]]:
+        """Those rounds, and the plan that they are expected to end in."""
         plan, rounds = self, []
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             while not plan.done:
-                rounds.append(
-                    plan.work.experiments(self.settings, self.settings.probe_rng(plan.spent.rounds))
+                rounds.append(plan._next_round())
+                seconds = (
+                    0.0 if self.settings.options.seconds is None else round_seconds(rounds[-1], self.settings)
                 )
-                work = plan.work.predicted(
-                    rounds[-1], self.settings, self.settings.error_bar_rng(plan.spent.rounds)
+                spent = replace(
+                    plan.spent, rounds=plan.spent.rounds + 1, seconds=plan.spent.seconds + seconds
                 )
-                plan = Plan(work, self.settings, replace(plan.spent, rounds=plan.spent.rounds + 1))
-        return rounds
+                plan = Plan(plan._predicted_work(rounds[-1]), self.settings, spent)
+        return rounds, plan
 
     def check_budget(self, seconds: float) -> None:
         """Refuse further device time that would take the run past ``max_seconds``."""
@@ -170,6 +178,18 @@ class Plan(Generic[T]):
                 f"this run needs about {total:.3g} s of device time, which is over max_seconds={budget:g}; "
                 "take fewer shots or tokens, or raise max_seconds"
             )
+
+    def _next_round(self) -> list[Experiment]:
+        """The work's next experiments. Under a budget of time, the last round takes just what is left."""
+        experiments = self.work.experiments(self.settings, self.settings.probe_rng(self.spent.rounds))
+        if self.settings.options.seconds is None:
+            return experiments
+        left = self.settings.options.seconds - self.spent.seconds
+        last = self._predicted_work(experiments).done
+        return fitted(experiments, left if last else _MOST_BEFORE_LAST * left, last, self.settings)
+
+    def _predicted_work(self, experiments: Sequence[Experiment]) -> Work[T]:
+        return self.work.predicted(experiments, self.settings, self.settings.error_bar_rng(self.spent.rounds))
 
     @cached_property
     def _stage(self) -> Stage:

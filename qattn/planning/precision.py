@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from qattn._util.arrays import Integers
-from qattn.estimation.allocation import LEAST_KEPT, VarianceModel, delivered, smallest, whole_shots
+from qattn._util.arrays import Floats, Integers
+from qattn.estimation.allocation import LEAST_KEPT, best_shots, delivered, scaled_shots, smallest, whole_shots
 from qattn.estimation.amplitude import schedule
 from qattn.estimation.means import Means
-from qattn.estimation.scores import scores_of
+from qattn.estimation.variance_model import Shots, VarianceModel
 from qattn.experiments.decoders import Quantity
 from qattn.model.problem import RowProblem
-from qattn.planning.rows.softmax import Sources, reloaded_sources
+from qattn.planning.rows.softmax import Sources
 from qattn.planning.scores.encoding import ScoreEncoding
 from qattn.planning.scores.experiments import even_shots
 from qattn.planning.settings import Settings
@@ -35,67 +35,78 @@ class ScoreShots(NamedTuple):
     name: str | None = None
 
 
-def next_shots(
+def shots_for_precision(
     problem: RowProblem,
     encoding: ScoreEncoding,
     means: Mapping[Quantity, Means],
+    model_and_floors: Callable[[], tuple[VarianceModel, Shots]],
     rounds: int,
     precision: float,
     settings: Settings,
-) -> ScoreShots | Integers:
+) -> ScoreShots | Shots:
     """More shots for the scores or, once the ``means`` of that many ``rounds`` will do, the rows' shots.
 
     The pilot's shots count towards the scores, so none is wasted.
     """
-    any_shots, least = settings.capabilities.any_shots, _least_pair_shots(settings)
     if not means:
         pilot = even_shots(encoding, problem.mask, _NORM_PILOT)
-        return ScoreShots(pilot | {"overlap": problem.mask * least}, "pilot")
+        return ScoreShots(pilot | {"overlap": problem.mask * least_pair_shots(settings)}, "pilot")
     norms: dict[Quantity, Integers] = {}
     for quantity, norm in means.items():
         passed = norm.shots * norm.mean / encoding.quantities[quantity].scale
         if quantity != "overlap" and (more := 9 * norm.shots * (passed < _LEAST_PASSED)).any():
-            norms[quantity] = whole_shots(more, any_shots)
+            norms[quantity] = whole_shots(more, settings.capabilities.any_shots)
     if norms:
         return ScoreShots(norms, "pilot")
 
-    scores = scores_of(means, problem.mask)
-    share = reloaded_sources(problem, scores.values, settings).kept_share.reshape(problem.mask.shape[:2])
-    model = VarianceModel.of(problem, scores, means, share, settings.options.attention_precision is not None)
-    floors = [*(means[quantity].shots for quantity in encoding.quantities), LEAST_KEPT / share]
-    best = model.cheapest(floors, precision)
-    rows_alone = model.scaled(
-        [*(0 * one for one in floors[:-1]), best[-1] - 0.999 * floors[-1]], floors, precision
+    model, floors = model_and_floors()
+
+    def enough(shots: Shots) -> bool:
+        return delivered(model.variances(shots)[0]) <= precision
+
+    def total(shots: Shots) -> float:
+        return sum(one.sum() for one in shots.values())
+
+    best = best_shots(model, floors, enough)
+    rows_alone = scaled_shots(
+        {name: best[name] - 0.999 * floors[name] for name in floors if name not in means}, floors, enough
     )
-    reached = delivered(model.variance(rows_alone)) <= precision
-    if reached and sum(one.sum() for one in rows_alone) <= 1.1 * sum(one.sum() for one in best):
-        return whole_shots(rows_alone[-1], any_shots)
-
-    wanted = best
-    if (model.doubtful & (best[0] > _GROWTH * floors[0])).any():
-        wanted = [np.minimum(want, _GROWTH * have) for want, have in zip(best, floors, strict=True)]
-    extra = [
-        np.where(want > have, 1.03 * want - have, 0) for want, have in zip(wanted[:-1], floors, strict=False)
-    ]
-    if settings.options.estimator is not None:
-        extra[0] = np.where(extra[0] > 0, extra[0].clip(least), 0)
-    if rounds < _MOST_ROUNDS and any(one.any() for one in extra):
-        top_ups = [whole_shots(one, any_shots) for one in extra]
-        return ScoreShots(dict(zip(encoding.quantities, top_ups, strict=True)))
+    if enough(rows_alone) and total(rows_alone) <= 1.1 * total(best):
+        return rows_alone
+    wanted = {quantity: best[quantity] for quantity in encoding.quantities}
+    if (model.doubtful & (best["overlap"] > _GROWTH * floors["overlap"])).any():
+        wanted = {
+            quantity: np.minimum(shots, _GROWTH * floors[quantity]) for quantity, shots in wanted.items()
+        }
+    more_scores = top_up(wanted, means, 1.03, settings)
+    if rounds < _MOST_ROUNDS and more_scores is not None:
+        return more_scores
     warnings.warn(f"{rounds} rounds did not reach the precision; the error bars say what did", stacklevel=2)
-    return whole_shots(best[-1], any_shots)
+    return best
 
 
-def _least_pair_shots(settings: Settings) -> int:
+def top_up(
+    wanted: Mapping[Quantity, Floats], means: Mapping[Quantity, Means], margin: float, settings: Settings
+) -> ScoreShots | None:
+    """The round that raises the scores' shots to ``margin`` times those wanted, or None if none is short."""
+    shots = {}
+    for quantity, want in wanted.items():
+        extra = np.where(want > means[quantity].shots, margin * want - means[quantity].shots, 0)
+        if settings.options.estimator is not None:
+            extra = np.where(extra > 0, extra.clip(least_pair_shots(settings)), 0)
+        shots[quantity] = whole_shots(extra, settings.capabilities.any_shots)
+    return ScoreShots(shots) if any(one.any() for one in shots.values()) else None
+
+
+def least_pair_shots(settings: Settings) -> int:
+    """The fewest shots that a pair gets in a round."""
     estimator = settings.options.estimator
     # Calibration from a handful of shots would be no calibration.
     least = _NOISY_PILOT if settings.mitigated else _PAIR_PILOT
     return least if estimator is None else max(least, 64) * len(schedule(estimator.depth))
 
 
-def coherent_row_shots(
-    problem: RowProblem, sources: Sources, precision: float, settings: Settings
-) -> Integers:
+def coherent_row_shots(problem: RowProblem, sources: Sources, precision: float, settings: Settings) -> Floats:
     """The rows' shots on a route that reloads nothing. They suit the flattest rows, so no pilot is needed."""
     if sources.bias_bound >= precision:
         raise ValueError(
@@ -108,4 +119,4 @@ def coherent_row_shots(
         flat = np.full((*allowed.shape, problem.d), 1 / problem.d)
     kept = smallest(lambda shots: delivered(flat * (1 - flat) / shots) <= precision - sources.bias_bound / 4)
     shots = max(kept, LEAST_KEPT) / sources.kept_share.reshape(allowed.shape)
-    return whole_shots(np.maximum(shots, 30 * allowed), settings.capabilities.any_shots)
+    return np.maximum(shots, 30 * allowed)

@@ -22,12 +22,14 @@ class Settings:
         capabilities: What the backend can do.
         entropy: The number that all random numbers come from.
         compiler: Transpiles for the backend. It is None where circuits run as they are built.
+        sampler_options: As in ``workload``, since they shape a round's jobs.
     """
 
     options: Options
     capabilities: Capabilities
     entropy: int
     compiler: Compiler | None = None
+    sampler_options: Document | None = None
 
     def __post_init__(self) -> None:
         _check_backend(self.options, self.capabilities)
@@ -40,7 +42,21 @@ class Settings:
     @property
     def route(self) -> Document:
         """What will run, as plain values."""
-        return {"backend": self.capabilities.name, **self.options.names(), "mitigated": self.mitigated}
+        return {
+            "backend": self.capabilities.name,
+            **self.options.names(),
+            "mitigated": self.mitigated,
+            "cut": False,
+        }
+
+    def require_compiler(self) -> Compiler:
+        """The compiler, where device time is to be estimated."""
+        if self.compiler is None:
+            raise ValueError(
+                f"seconds is a budget of device time, and {self.capabilities.name} is no device; "
+                'give shots or a precision, or use a backend such as "realistic_kingston"'
+            )
+        return self.compiler
 
     def probe_rng(self, number: int) -> np.random.Generator:
         """What the round of that number chooses its probes with."""

@@ -33,6 +33,7 @@ class Cost:
         qubits: The qubits in use.
         depth: The instructions along the longest path.
         two_qubit_gates: The gates on two qubits.
+        two_qubit_gates_per_shot: The most of them that one shot runs, since it takes only some branches.
         gates: The instructions by kind.
         mid_circuit_measurements: The measurements whose qubit or bit is used again.
         resets: The resets.
@@ -54,6 +55,7 @@ class Cost:
     qubits: int
     depth: int
     two_qubit_gates: int
+    two_qubit_gates_per_shot: int
     gates: dict[str, int]
     mid_circuit_measurements: int
     resets: int
@@ -99,6 +101,7 @@ def _cost(experiments: Sequence[Experiment], pubs: Sequence[Pub], compiler: Comp
         qubits=len(worst.layout[0]),
         depth=costs.depth(worst.single),
         two_qubit_gates=costs.two_qubit_gates(worst.single),
+        two_qubit_gates_per_shot=costs.two_qubit_gates_per_shot(worst.single),
         gates=gates,
         mid_circuit_measurements=len(mid_circuit_measurements(worst.single)),
         resets=gates.get("reset", 0),
@@ -127,6 +130,7 @@ def noise_warning(name: str, cost: Cost, route: Document) -> str | None:
     cures = [f'{option}="compiled"' for option in choices if route[option] != "compiled"]
     cures += ['tokens="pairwise"'] * (name != "row" and route["tokens"] != "pairwise")
     cures += ['estimator="sampling"'] * (name != "row" and route["estimator"] != "sampling")
+    cures += ['cut="auto"'] * (route["cut"] is False and route["softmax"] == "compiled")
     chance = f"about {1 - cost.error:.0%}" if cost.error < 0.99 else "under 1%"
     return (
         f"noise will swamp the {name} circuit on {route['backend']}: with {cost.two_qubit_gates:,} two-qubit "

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from qattn._util.storage import Document
 from qattn.report.cost import Cost
@@ -23,6 +23,8 @@ class Report(Mapping[str, Cost]):
             for each execution. A backend that states no timings gets Heron's delay of 250 µs alone.
         route: What would run, as in the result.
         warnings: Why the run may disappoint, or be refused.
+        expected_error: The mean total variation that shot noise is expected to leave in a row of
+            ``"attention"`` and of ``"output"``. It is empty for exact probabilities.
     """
 
     _costs: dict[str, Cost]
@@ -30,6 +32,7 @@ class Report(Mapping[str, Cost]):
     seconds: float
     route: Document
     warnings: tuple[str, ...]
+    expected_error: dict[str, float] = field(default_factory=dict)
 
     def __getitem__(self, name: str) -> Cost:
         if name not in self._costs:
@@ -61,6 +64,7 @@ class Report(Mapping[str, Cost]):
             **{name: getattr(self, name) for name in ("shots", "executions", "jobs", "seconds")},
             "route": dict(self.route),
             "warnings": list(self.warnings),
+            "expected_error": dict(self.expected_error),
         }
 
     def __repr__(self) -> str:

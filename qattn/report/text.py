@@ -23,6 +23,11 @@ _ROWS: tuple[tuple[str, Callable[[Cost], str], str | None], ...] = (
     ("qubits", lambda cost: f"{cost.qubits:,}", None),
     ("depth", lambda cost: f"{cost.depth:,}", None),
     ("two-qubit gates", lambda cost: f"{cost.two_qubit_gates:,}", None),
+    (
+        "  of those, in one shot",
+        lambda cost: f"{cost.two_qubit_gates_per_shot:,}" if cost.branches else "",
+        "",
+    ),
     ("mid-circuit measurements", lambda cost: f"{cost.mid_circuit_measurements:,}", "0"),
     ("resets", lambda cost: f"{cost.resets:,}", "0"),
     ("branches", lambda cost: f"{cost.branches:,}", "0"),
@@ -66,6 +71,13 @@ def _lines(report: Mapping[str, Cost], totals: Document) -> list[str]:
             f"job{'s' * (jobs != 1)} and about {_time(seconds)} "
             + ("of device time." if timed else "at the repetition rate of an IBM Heron.")
         )
+    if errors := totals["expected_error"]:
+        lines.append(
+            f"Shot noise is expected to leave a row off by {errors['attention']:.2g} in attention and "
+            f"{errors['output']:.2g} in output, as mean total variation."
+        )
+    if totals["route"]["backend"] in ("all-to-all", "aer", "numpy"):
+        lines.append('These are the circuits that a device would be sent, and not the parts that "aer" runs.')
     return lines + [f"Warning: {warning}" for warning in totals["warnings"]]
 
 

@@ -111,4 +111,4 @@ def test_a_run_that_noise_will_swamp_warns_before_it_spends(monkeypatch):
 
     monkeypatch.setattr("qattn.backends.simulators.local.LocalEngine.execute", stop)
     with pytest.warns(UserWarning, match="noise will swamp the row"), pytest.raises(KeyboardInterrupt):
-        qattn.run(*problem(8, 8), backend="fake_guadalupe", projection="compiled")
+        qattn.run(*problem(8, 8), backend="fake_guadalupe", projection="compiled", cut=False)

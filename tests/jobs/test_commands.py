@@ -67,7 +67,7 @@ def test_backends():
     lines = {line.split()[0]: line.split()[1:4] for line in command("backends").stdout.splitlines()}
     assert (lines["ibm_lima"], lines["fake_kingston"]) == (["device", "5", "no"], ["fake", "156", "yes"])
     listed = json.loads(command("backends --offline --json").stdout)["backends"]
-    assert {one["kind"] for one in listed} == {"simulator", "fake", "profile"}
+    assert {one["kind"] for one in listed} == {"simulator", "fake", "realistic", "profile"}
 
 
 def test_no_account_and_then_a_saved_one_named_in_a_profile(ibm, tmp_path):

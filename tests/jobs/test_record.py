@@ -149,5 +149,5 @@ def test_the_job_of_another_run_is_refused(ibm):
 
 def test_a_record_is_decoded_without_planning_its_circuits_again(monkeypatch):
     result = qattn.run(LAYER, X, **QUICK | {"mitigate": True, "projection": "block"})
-    monkeypatch.delattr("qattn.planning.head.Head.experiments")
+    monkeypatch.delattr("qattn.planning.heads.Heads.experiments")
     assert qattn.Job.load(result.record).result().to_dict() == result.to_dict()

@@ -72,7 +72,7 @@ def test_a_backend_runs_exactly_the_reported_circuits(backend, options):
     qattn.run(layer, x, seed=0, **options)
     sent = {repr(shape(circuit)) for circuits, _ in backend.calls for circuit in circuits}
     assert sent == {repr(shape(circuit)) for cost in report.values() for circuit in cost.circuits}
-    assert sum(len(circuits) * given["shots"] for circuits, given in backend.calls) == report.shots
+    assert sum(len(circuits) * given["shots"] for circuits, given in backend.calls) == report.executions
 
 
 @pytest.mark.parametrize("projection", ["block", "compiled"])
@@ -120,7 +120,7 @@ def test_heads_are_summed_and_the_costliest_is_shown():
 def test_noise_and_a_blown_budget_are_warned_of():
     with pytest.warns(UserWarning, match="noise will swamp|run would refuse") as caught:
         report = qattn.resources(
-            *problem(8, 8), backend="fake_guadalupe", projection="compiled", max_seconds=1
+            *problem(8, 8), backend="fake_guadalupe", projection="compiled", cut=False, max_seconds=1
         )
     # The garbage collector may add ResourceWarnings of other tests.
     ours = [one for one in caught if one.category is UserWarning]

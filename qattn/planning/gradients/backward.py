@@ -10,11 +10,16 @@ import numpy as np
 
 from qattn._util.arrays import Flags, Floats, shares
 from qattn.circuits.ansatz import Ansatz
+from qattn.circuits.learnable_values import value_matrix
 from qattn.circuits.softmax import shifted_logits
 from qattn.experiments.experiment import Experiment, Measurement
+from qattn.model.layer import Attention
+from qattn.model.problem import Problem
+from qattn.planning.cutting import choose_cut
 from qattn.planning.gradients.rows import BindingGrid, row_gradient_experiments, row_gradients, shifted_rows
 from qattn.planning.gradients.scores import ShiftedScores, Side, directions
 from qattn.planning.plan import Spent
+from qattn.planning.scores.encoding import composed_encoding
 from qattn.planning.settings import Settings
 
 _SIDES = ("query_angles", "key_angles")
@@ -54,19 +59,24 @@ class HeadGradient:
 
     def experiments(self, number: int, settings: Settings, rng: np.random.Generator) -> list[Experiment]:
         """All its circuits, which go in one round."""
-        return row_gradient_experiments(number, self._rows, settings) + self._tests.experiments(
-            number, settings, rng
-        )
+        angles = self.angles
+        layer = Attention(angles.query, angles.key, value_matrix(angles.value), angles.beta)
+        problem = Problem.of(layer, self.x, self.mask)
+        assert problem.scores is not None
+        cut = choose_cut(problem, composed_encoding(problem.scores), settings)
+        rows = row_gradient_experiments(number, self._rows, cut.rows, settings, rng)
+        return rows + self._tests.experiments(number, cut.scores, settings, rng)
 
     def gradient(self, measurements: Sequence[Measurement]) -> dict[str, Floats]:
         """The chain rule on what the circuits gave."""
         attention, beta, states = self._attention, self.angles.beta, np.sqrt(self.x)
         found = {"value_angles": np.zeros_like(self.angles.value)}
-        if measurements:
-            found |= row_gradients(self._rows, measurements[0].outcomes, attention, self.slope)
+        rows = [one for one in measurements if one.name == "row"]
+        if rows:
+            found |= row_gradients(self._rows, rows, attention, self.slope)
         if "attention" not in found:
             return found
-        by_weight, slopes = found.pop("attention"), self._tests.slopes(measurements[1:])
+        by_weight, slopes = found.pop("attention"), self._tests.slopes(measurements)
         by_logit = attention * (by_weight - (attention * by_weight).sum(axis=2, keepdims=True))
         found["beta"] = (by_logit * self.scores).sum()
         # A score is its overlap over the roots of two post-selection rates.

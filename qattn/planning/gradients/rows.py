@@ -12,22 +12,24 @@ entries of 0, and does not magnify noise near them.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from qattn._util.arrays import Array, Floats
+from qattn._util.arrays import Array, Floats, Integers, shares
 from qattn.circuits.angles import Angles
 from qattn.circuits.encoding import encoding_angles, sequence_angles
 from qattn.circuits.learnable_values import value_matrix
 from qattn.circuits.values import value_angles
 from qattn.estimation.calibration import corrected
-from qattn.experiments.decoders import RowDecoder
-from qattn.experiments.experiment import Experiment
+from qattn.estimation.cut_rows import loaded_vectors
+from qattn.experiments.decoders import LoadDecoder, Part, RowDecoder
+from qattn.experiments.experiment import Experiment, Measurement
 from qattn.experiments.outcomes import Outcomes
 from qattn.experiments.row_templates import LoadedSource, Residual, RowTemplate, ValueChannel
 from qattn.planning.gradients.scores import WHOLE_FREQUENCY, check_bound
+from qattn.planning.rows.cut import gate_loads, load_experiments
 from qattn.planning.settings import Settings
 
 ((_SHIFT, _WEIGHT),) = WHOLE_FREQUENCY
@@ -76,17 +78,21 @@ def shifted_rows(x: Floats, attention: Floats, theta: Floats, eta: float) -> dic
 
 
 def row_gradient_experiments(
-    head: int, grids: Mapping[str, BindingGrid], settings: Settings
+    head: int, grids: Mapping[str, BindingGrid], cut: int | None, settings: Settings, rng: np.random.Generator
 ) -> list[Experiment]:
-    """All the grids as bindings of one row circuit."""
+    """All the grids as bindings of one row circuit, or as the loads that a cut leaves of it."""
     count = sum(int(np.prod(one.grid)) for one in grids.values())
     if not count:
         return []
     n, d = next(iter(grids.values())).tokens.shape[-2:]
     check_bound(count * (n + d) * d)
-    source, tokens, columns, residual, eta = map(
-        np.concatenate, zip(*(one.flat() for one in grids.values()), strict=True)
-    )
+    if cut is not None:
+        loads = {part: distinct for part, (distinct, _) in _distinct_loads(grids).items()}
+        of_loads = {
+            part: np.full(len(vectors), float(settings.options.shots or 0)) for part, vectors in loads.items()
+        }
+        return load_experiments(head, loads, None if settings.options.exact else of_loads, cut, settings, rng)
+    source, tokens, columns, residual, eta = _flat(grids)
     template = RowTemplate(
         LoadedSource(encoding_angles(source)),
         ValueChannel(sequence_angles(tokens), value_angles(columns)),
@@ -103,12 +109,12 @@ def row_gradient_experiments(
 
 
 def row_gradients(
-    grids: Mapping[str, BindingGrid], outcomes: Outcomes, attention: Floats, slope: Floats
+    grids: Mapping[str, BindingGrid], measurements: Sequence[Measurement], attention: Floats, slope: Floats
 ) -> dict[str, Floats]:
     """The gradient of ``sum(slope * output)`` by the name of each grid."""
-    d, total = slope.shape[-1], outcomes.table()[:, None]
-    moved = corrected(outcomes, "choice_bits", "feature_bits", "value_bits")[:, 1, :d, :d] / total[..., None]
-    stayed = corrected(outcomes, "choice_bits", "residual_bits")[:, 0, :d] / total
+    d = slope.shape[-1]
+    whole = isinstance(measurements[0].decoder, RowDecoder)
+    moved, stayed = _of_whole_row(measurements[0].outcomes, d) if whole else _of_loads(grids, measurements)
     ends = np.cumsum([np.prod(one.grid) for one in grids.values()])[:-1]
     return {
         name: _gradient(name, a.reshape(*one.grid, d, d), b.reshape(*one.grid, d), attention, slope)
@@ -116,6 +122,45 @@ def row_gradients(
             grids.items(), np.split(moved, ends), np.split(stayed, ends), strict=True
         )
     }
+
+
+def _flat(grids: Mapping[str, BindingGrid]) -> list[Floats]:
+    return [np.concatenate(column) for column in zip(*(one.flat() for one in grids.values()), strict=True)]
+
+
+def _distinct_loads(grids: Mapping[str, BindingGrid]) -> dict[Part, tuple[Floats, Integers]]:
+    """For each part of the rows, its distinct vectors, and which of them each binding has where."""
+    source, tokens, columns, residual, eta = _flat(grids)
+    given: dict[Part, Floats] = {
+        "source": shares(source),
+        "tokens": tokens,
+        "columns": columns.swapaxes(1, 2),
+    }
+    given |= {"residual": residual, "gate": gate_loads(eta[:, 0])}
+    found = {}
+    for part, vectors in given.items():
+        distinct, where = np.unique(vectors.reshape(-1, vectors.shape[-1]), axis=0, return_inverse=True)
+        found[part] = distinct, where.reshape(vectors.shape[:-1])
+    return found
+
+
+def _of_whole_row(outcomes: Outcomes, d: int) -> tuple[Floats, Floats]:
+    """Each binding's chances of an output through the value channel, by feature, and through the residual."""
+    total = outcomes.table()[:, None]
+    moved = corrected(outcomes, "choice_bits", "feature_bits", "value_bits")[:, 1, :d, :d] / total[..., None]
+    return moved, corrected(outcomes, "choice_bits", "residual_bits")[:, 0, :d] / total
+
+
+def _of_loads(grids: Mapping[str, BindingGrid], measurements: Sequence[Measurement]) -> tuple[Floats, Floats]:
+    """The same from the parts of a cut row."""
+    loads = _distinct_loads(grids)
+    parts = [
+        (decoder, outcomes) for _, decoder, outcomes, _ in measurements if isinstance(decoder, LoadDecoder)
+    ]
+    measured = loaded_vectors(parts, {part: distinct.shape[1] for part, (distinct, _) in loads.items()})
+    source, tokens, columns, residual, gate = (measured[part][where] for part, (_, where) in loads.items())
+    features = np.einsum("bj,bjm->bm", source, tokens)
+    return (gate[:, 1:] * features)[..., None] * columns, gate[:, :1] * residual
 
 
 def _gradient(name: str, moved: Floats, stayed: Floats, attention: Floats, slope: Floats) -> Array:

@@ -118,7 +118,9 @@ class ShiftedScores:
         )
         return cls(sides, mask, tests, rates)
 
-    def experiments(self, head: int, settings: Settings, rng: np.random.Generator) -> list[Experiment]:
+    def experiments(
+        self, head: int, cut: int | None, settings: Settings, rng: np.random.Generator
+    ) -> list[Experiment]:
         """The Hadamard tests, and the norm circuits of both sides as bindings of one template."""
         if not any(self.tests):
             return []
@@ -136,7 +138,9 @@ class ShiftedScores:
             if settings.options.tokens == "pairwise":
                 check_bound(int(wanted.sum()) * (w_q.size + w_q.d) * (wanted.ndim - 1))
             encoding = composed_encoding(ScoreProblem(first, second, w_q, w_k, mask))
-            experiments += score_experiments(head, encoding, {quantity: wanted * shots}, settings, rng)
+            experiments += score_experiments(
+                head, encoding, {quantity: wanted * shots}, settings, rng, cut=cut
+            )
         return experiments
 
     def slopes(self, measurements: Sequence[Measurement]) -> list[Slopes]:

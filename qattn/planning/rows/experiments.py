@@ -2,25 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
-from qattn._util.arrays import Floats, Integers
-from qattn.circuits.angles import Angles, LoadAngles
+from qattn._util.arrays import Integers
 from qattn.circuits.encoding import encoding_angles, sequence_angles
-from qattn.circuits.tree import prepared_states
 from qattn.circuits.values import value_angles
 from qattn.experiments.decoders import RowDecoder
 from qattn.experiments.experiment import Experiment, typical_shots
 from qattn.experiments.row_templates import FeedForwardValues, Residual, RowTemplate, ValueChannel
 from qattn.model.problem import RowProblem
+from qattn.planning.rows.probes import has_probes, with_probes
 from qattn.planning.rows.softmax import Sources
 from qattn.planning.settings import Settings
-
-_PROBES = 8
-# Flat outcomes say little about how noise flattens, so the probes are the most peaked of this many.
-_CANDIDATES = 128
 
 
 def row_experiments(
@@ -33,35 +26,28 @@ def row_experiments(
 ) -> list[Experiment]:
     """The experiments that give each row its shots, of shape ``(sequences, n)``."""
     options, n, experiments = settings.options, problem.mask.shape[1], []
-    probed = (
-        settings.mitigated and options.softmax is None and not options.dynamic and not problem.quantum_input
-    )
+    stop_early = options.reloads and not (settings.mitigated or options.keep_counts)
     for group, source in sources.groups:
         for places in bindings_by_circuit(group, problem, settings):
             rows = group[places]
-            template = RowTemplate(
-                source.bound(places), _values(problem, rows // n, options.values), _residual(problem, rows)
-            )
-            decoder = row_decoder(head, rows, sources)
-            if probed:
-                template, known = _with_probes(template, len(rows), rng)
-                decoder = replace(decoder, known=known)
             own_shots = None if shots is None else shots.ravel()[rows]
             experiment = Experiment(
                 "row",
-                template,
-                decoder,
+                RowTemplate(
+                    source.bound(places),
+                    _values(problem, rows // n, options.values),
+                    _residual(problem, rows),
+                ),
+                row_decoder(head, rows, sources),
                 len(rows),
                 own_shots,
-                probes=_PROBES * probed,
                 calibrate_readout=settings.mitigated,
                 calibration_shots=0 if own_shots is None else typical_shots(own_shots),
                 pooled=settings.mitigated,
-                postselect="flag_bits"
-                if options.reloads and not (settings.mitigated or options.keep_counts)
-                else None,
+                postselect="flag_bits" if stop_early else None,
             )
-            experiments.append(experiment)
+            can_probe = settings.mitigated and not problem.quantum_input and has_probes(source)
+            experiments += with_probes(experiment, rng) if can_probe else [experiment]
     return experiments
 
 
@@ -104,32 +90,3 @@ def _residual(problem: RowProblem, rows: Integers) -> Residual | None:
     return Residual(
         tuple(tokens) if problem.quantum_input else encoding_angles(tokens, simplify=True), problem.eta
     )
-
-
-def _with_probes(
-    template: RowTemplate, bindings: int, rng: np.random.Generator
-) -> tuple[RowTemplate, dict[str, Floats]]:
-    """The template with probes after its bindings, and what each register reads in them.
-
-    A probe binds the same gates to random angles, which owe nothing to the layer.
-    """
-    loads = [angles for angles, _ in template.angles() if isinstance(angles, LoadAngles)]
-    trials = [load.with_values(rng.uniform(-np.pi, np.pi, (_CANDIDATES, load.size))) for load in loads]
-    chances, *tables = (prepared_states(trial) ** 2 for trial in trials)
-    known = {"source_bits": chances[:, 0]}
-    if template.residual is not None:
-        known["residual_bits"] = tables.pop()[:, 0]
-    for table in tables:
-        chances = chances @ table
-        known["value_bits"] = chances[:, 0]
-    peaked = (chances[:, 0] ** 2).sum(axis=1) ** 2 * (known["source_bits"] ** 2).sum(axis=1)
-    chosen = np.argsort(-peaked)[:_PROBES]
-    probes = (trial.values[chosen] for trial in trials)
-
-    def extended(angles: Angles, _: Integers | None) -> Angles:
-        return angles.with_values(
-            np.vstack([np.broadcast_to(angles.values, (bindings, angles.size)), next(probes)])
-        )
-
-    longer = template.bound(np.arange(bindings)).map_angles(extended)
-    return longer, {register: table[chosen] for register, table in known.items()}

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qattn._util.arrays import Array, Floats
+from qattn._util.arrays import Array, Floats, Integers
 from qattn.circuits.ansatz import Ansatz
 from qattn.circuits.block_score import overlap_matrix
 from qattn.circuits.hadamard import real_form
@@ -42,6 +42,17 @@ class ScoreEncoding:
     def states(self, quantity: Quantity) -> list[Array]:
         """The queries, the keys, or both."""
         return [(self.queries, self.keys)[side] for side in SIDES[quantity]]
+
+    def matrices(self, quantity: Quantity) -> tuple[Floats, Integers]:
+        """The real matrices between the states, and which of them each sequence has."""
+        weights, matrix, _ = self.quantities[quantity]
+        if not (isinstance(weights, ComposedWeights) and any(a.values.ndim > 1 for a, _ in weights.angles())):
+            return matrix.real[None], np.zeros(len(self.queries), dtype=np.int64)
+        _, firsts, owner = np.unique(
+            weights.values_of(len(self.queries)), axis=0, return_index=True, return_inverse=True
+        )
+        blocks = [weight_matrices(*(weights.bound(first).factors * 2)[:2]) for first in firsts]
+        return np.array([(left.conj().T @ right).real for left, right in blocks]), owner.ravel()
 
     def expected(self, quantity: Quantity) -> tuple[Floats | float, Floats | float]:
         """A quantity and the variance of one shot, by linear algebra: for forecasts, never for results."""

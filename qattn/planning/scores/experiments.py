@@ -11,11 +11,12 @@ from qattn._util.arrays import Array, Flags, Floats, Integers
 from qattn.circuits.encoding import encoding_angles
 from qattn.circuits.loading import Load
 from qattn.circuits.superposed import branch_angles
-from qattn.circuits.tree import tree_angles
-from qattn.estimation.amplitude import schedule, share_out
+from qattn.circuits.tree import tree_angles, width
+from qattn.estimation.amplitude import amplified, schedule, share_out
 from qattn.estimation.scores import cells_in_use
 from qattn.experiments.decoders import FLAGGED_TEST, RATE, TEST, MeanDecoder, Quantity
-from qattn.experiments.experiment import Experiment, typical_shots
+from qattn.experiments.experiment import Experiment, probe_count, typical_shots
+from qattn.experiments.load_template import cheapest_load
 from qattn.experiments.score_templates import (
     INDICES,
     PairTest,
@@ -26,11 +27,11 @@ from qattn.experiments.score_templates import (
 )
 from qattn.experiments.template import Template
 from qattn.model.problem import are_circuits
+from qattn.planning.scores.cut import tile_experiments
 from qattn.planning.scores.encoding import ScoreEncoding
+from qattn.planning.scores.probes import score_probes
 from qattn.planning.scores.tiles import Tiles, index_bits, members, tiles_of
 from qattn.planning.settings import Settings
-
-_BLOCK_PROBES, _CANDIDATES = 8, 64
 
 
 def even_shots(encoding: ScoreEncoding, mask: Flags, shots: int | None) -> dict[Quantity, Integers]:
@@ -45,12 +46,20 @@ def score_experiments(
     settings: Settings,
     rng: np.random.Generator,
     name: str | None = None,
+    cut: int | None = None,
 ) -> list[Experiment]:
-    """The experiments that give each pair and token its shots. Those with none are left out."""
+    """The experiments that give each pair and token its shots. Those with none are left out.
+
+    ``cut`` is the most qubits in a circuit, where the Hadamard test is wider than that.
+    """
     experiments = []
     for quantity, wanted in shots.items():
         own_name = name or ("score" if quantity == "overlap" else "norm")
         states = encoding.states(quantity)
+        # A norm circuit has no test qubit, so it may fit where the overlaps do not.
+        if cut is not None and wanted.any() and (len(states) == 2 or width(states[0].shape[-1]) + 1 > cut):
+            experiments += tile_experiments(own_name, head, encoding, quantity, wanted, cut, settings, rng)
+            continue
         bits = [0] * len(states)
         if settings.options.tokens == "superposed":
             bits = index_bits(states, settings.capabilities.tile_qubits)
@@ -110,8 +119,8 @@ def _experiment(
         template = _superposed(states, weights, tiles, uneven, iterations)
     else:
         if settings.mitigated and not are_circuits(states[0]):
-            probes, known = _probes(encoding, decoder.quantity, rng)
-            decoder = replace(decoder, known=known)
+            probes, known = score_probes(encoding, decoder.quantity, probe_count(len(totals)), rng)
+            decoder = replace(decoder, known=amplified(known, iterations) if iterations else known)
         template = _pairwise(states, weights, tiles, probes, iterations)
     return Experiment(
         name,
@@ -136,6 +145,8 @@ def _pairwise(
     sequence = tiles.sequence
     if probes is not None:
         loaded, sequence = np.concatenate([loaded, probes]), np.pad(sequence, (0, len(probes)))
+    if weights is None and not iterations:
+        return PairTest(cheapest_load(loaded), None)
     load = tuple(loaded[0]) if are_circuits(loaded) else tree_angles(loaded, len(states) - 1, simplify=True)
     weights = weights and replace(weights, picks={"factors": sequence})
     return TokenNorm(load, weights) if weights and len(states) == 1 else PairTest(load, weights, iterations)
@@ -163,25 +174,3 @@ def _superposed(
     return SuperposedTest(
         queries, keys, weights, shares, iterations, picks={"queries": picks[0], "keys": picks[1]}
     )
-
-
-def _probes(encoding: ScoreEncoding, quantity: Quantity, rng: np.random.Generator) -> tuple[Floats, Floats]:
-    """States ``(probes, 1 or 2, d)`` on which the observable's mean is known without any score."""
-    weights, matrix, _ = encoding.quantities[quantity]
-    if quantity != "overlap":
-        rates, vectors = np.linalg.eigh(matrix.real)
-        chosen = np.linspace(0, len(rates) - 1, 3).round().astype(int)
-        return vectors.T[chosen, None], rates[chosen]
-    if weights is None:
-        twins = np.array([encoding.queries[0, 0], encoding.keys[0, -1]] * 2)
-        known = np.array([1.0, 1.0, -1.0, -1.0])
-        return np.stack([twins, twins * known[:, None]], axis=1), known
-    # Noise in the weights' gates distorts the matrix, so the offset depends on where the states lie. The
-    # probes are random states of the tokens' kind, spread over the range of overlaps.
-    pairs = rng.normal(size=(_CANDIDATES, 2, len(matrix)))
-    if encoding.queries.min() >= 0 and encoding.keys.min() >= 0:
-        pairs = np.sqrt(rng.exponential(size=pairs.shape))
-    pairs /= np.linalg.norm(pairs, axis=-1, keepdims=True)
-    known = ((pairs[:, 0] @ matrix.real) * pairs[:, 1]).sum(axis=1)
-    chosen = np.argsort(known)[np.linspace(0, _CANDIDATES - 1, _BLOCK_PROBES).astype(int)]
-    return pairs[chosen], known[chosen]

@@ -1,0 +1,113 @@
+"""Real sizes under realistic noise, within the free plan's ten minutes.
+
+Run ``python -m benchmarks.device [CASE ...] [--drifts N] [--devices NAME ...]``.
+"""
+
+from __future__ import annotations
+
+import argparse
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import qattn
+from benchmarks.common import markdown, problem
+from qattn.cli.demo import load_demo
+
+SECONDS = 600
+DEVICES = ("realistic_kingston", "realistic_pittsburgh")
+QUANTITIES = ("scores", "attention", "output")
+
+
+def layer_case(layer: qattn.Attention, x: np.ndarray, **options: Any) -> dict[str, float]:
+    """The errors of one run, and the share of its entries that lie within their 95% intervals."""
+    result, exact = qattn.run(layer, x, **options), layer.reference(x)
+    figures = {"cut": result.route["cut"], "seconds": result.seconds or np.nan}
+    for name in QUANTITIES:
+        figures |= _compared(
+            name, getattr(result, name), getattr(result, f"{name}_stderr"), getattr(exact, name)
+        )
+    return figures
+
+
+def head_case(
+    q: np.ndarray, k: np.ndarray, v: np.ndarray, causal: bool = False, **options: Any
+) -> dict[str, float]:
+    """The same for the drop-in, whose output error is a share of the output's norm."""
+    result = qattn.scaled_dot_product_attention(q, k, v, is_causal=causal, details=True, **options)
+    logits = np.where(np.tri(len(q), dtype=bool) | (not causal), q @ k.T / np.sqrt(q.shape[1]), -np.inf)
+    attention = np.exp(logits - logits.max(axis=1, keepdims=True))
+    attention /= attention.sum(axis=1, keepdims=True)
+    figures = _compared("attention", result.attention, result.attention_stderr, attention)
+    figures |= _compared("output", result.output, result.output_stderr, attention @ v)
+    relative = np.linalg.norm(result.output - attention @ v) / np.linalg.norm(attention @ v)
+    return figures | {"output": relative, "cut": result.route["cut"]}
+
+
+def _compared(name: str, measured: np.ndarray, stderr: np.ndarray, exact: np.ndarray) -> dict[str, float]:
+    error = measured - exact
+    size = np.sqrt(np.mean(error**2)) if name == "scores" else np.abs(error).sum(axis=1).mean() / 2
+    return {name: size, f"{name} covered": np.mean((np.abs(error) <= 1.96 * stderr)[stderr > 0])}
+
+
+def _distilgpt2_head(**options: Any) -> dict[str, float]:
+    """The first head of the third layer, on eight tokens of a sentence."""
+    import torch
+    from transformers import AutoModel, AutoTokenizer
+
+    name = "distilbert/distilgpt2"
+    model, tokenizer = AutoModel.from_pretrained(name).eval(), AutoTokenizer.from_pretrained(name)
+    ids = tokenizer(
+        "The old lighthouse keeper climbed the stairs every night", return_tensors="pt"
+    ).input_ids[:, :8]
+    with torch.no_grad():
+        block, hidden = model.h[2], model(ids, output_hidden_states=True).hidden_states[2]
+        q, k, v = (
+            part[0, :, :64].double().numpy()
+            for part in block.attn.c_attn(block.ln_1(hidden)).split(768, dim=2)
+        )
+    return head_case(q, k, v, causal=True, **options)
+
+
+def _demo(**options: Any) -> dict[str, float]:
+    return layer_case(*load_demo()[:2], projection="compiled", **options)
+
+
+CASES: dict[str, Callable[..., dict[str, float]]] = {
+    "demo": _demo,
+    "16x16": partial(layer_case, *problem(16, 16), projection="compiled"),
+    "64x16": partial(layer_case, *problem(64, 16), projection="compiled"),
+    "16x16-block": partial(layer_case, *problem(16, 16)),
+    "head": partial(head_case, *np.random.default_rng(0).normal(size=(3, 8, 64))),
+    "distilgpt2": _distilgpt2_head,
+    "feedforward-values": partial(layer_case, *problem(16, 16), projection="compiled", values="feedforward"),
+    "feedforward-softmax": partial(layer_case, *problem(4, 4), softmax="feedforward"),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=list(CASES))
+    parser.add_argument("--drifts", type=int, default=5)
+    parser.add_argument("--devices", nargs="+", default=DEVICES)
+    arguments = parser.parse_args()
+    columns = ["cut", "seconds", *QUANTITIES, *(f"{name} covered" for name in QUANTITIES), "time here"]
+    print(markdown(["case", "device", *columns], []), flush=True)
+    for case in arguments.cases:
+        for device in arguments.devices:
+            runs = []
+            for seed in range(arguments.drifts):
+                start = time.process_time()
+                runs.append(CASES[case](backend=device, seconds=SECONDS, seed=seed))
+                runs[-1]["time here"] = time.process_time() - start
+            means = [
+                f"{np.mean([run[name] for run in runs]):.3g}" if name in runs[0] else "" for name in columns
+            ]
+            print("| " + " | ".join([case, device, *means]) + " |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

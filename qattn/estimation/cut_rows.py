@@ -1,0 +1,90 @@
+"""From the outcomes of a cut row's loads to attention rows and outputs.
+
+A shot of an attention row picks a token, a shot of that token picks a column of ``w_v``, and a shot of that
+column gives the value. Multiplying the measured distributions follows every such chain of shots at once.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from qattn._util.arrays import Floats, shares
+from qattn.circuits.multiplexer import walsh_hadamard
+from qattn.circuits.tree import width
+from qattn.estimation.calibration import RESAMPLES, calibrated_distributions, resampled
+from qattn.estimation.rows import Distributions, Rows
+from qattn.experiments.decoders import LoadDecoder, Part
+from qattn.experiments.outcomes import Outcomes
+from qattn.model.problem import RowProblem
+
+
+def loaded_vectors(
+    loads: Sequence[tuple[LoadDecoder, Outcomes]],
+    sizes: Mapping[Part, int],
+    rng: np.random.Generator | None = None,
+) -> dict[Part, Floats]:
+    """The measured probability vectors of each part, one in each row. Entries may lie a little below 0.
+
+    With ``rng``, these are vectors that the same experiments might as well have given.
+    """
+    vectors: dict[Part, Floats] = {}
+    for decoder, outcomes in loads:
+        chances, misfit = calibrated_distributions(outcomes, "data_bits", decoder.known)
+        if rng is not None:
+            if not outcomes.exact:
+                chances = calibrated_distributions(resampled(outcomes, rng), "data_bits", decoder.known)[0]
+            chances = (
+                chances + walsh_hadamard(rng.normal(size=misfit.shape) * np.sqrt(misfit)) / misfit.shape[1]
+            )
+        count, padded = decoder.vectors.max() + 1, 2 ** width(sizes[decoder.part])
+        level = np.zeros((count, (padded >> decoder.lower_bits) // chances.shape[1], chances.shape[1]))
+        level[decoder.vectors, decoder.prefixes] = chances
+        factor = level.reshape(count, -1).repeat(2**decoder.lower_bits, axis=1)
+        vectors[decoder.part] = vectors.get(decoder.part, 1.0) * factor
+    return {part: shares(table[:, : sizes[part]]) for part, table in vectors.items()}
+
+
+def measured_cut_rows(
+    loads: Sequence[tuple[LoadDecoder, Outcomes]],
+    sources: Rows | None,
+    problem: RowProblem,
+    rng: np.random.Generator,
+) -> Rows:
+    """All rows of a head. ``sources`` has the attention rows, where those are not plain loads."""
+    (sequences, n, m), d = problem.mask.shape, problem.d
+    sizes: dict[Part, int] = {"source": m, "tokens": d, "columns": d, "residual": d, "gate": 2}
+
+    def rows(noise: np.random.Generator | None) -> Floats:
+        """Attention and output side by side. Clipping comes last, since it would bias a product."""
+        vectors = loaded_vectors(loads, sizes, noise)
+        if sources is None:
+            attention = vectors["source"].reshape(sequences, n, m)
+        else:
+            mean, variance = sources.attention
+            attention = mean if noise is None else mean + noise.normal(size=mean.shape) * np.sqrt(variance)
+        attention, output = shares(attention * problem.mask), np.zeros((sequences, n, 0))
+        if "tokens" in vectors:
+            output = attention @ vectors["tokens"].reshape(sequences, m, d)
+        if "columns" in vectors:
+            output = output @ vectors["columns"]
+        if "gate" in vectors:
+            stay, move = vectors["gate"][0]
+            output = move * output + stay * vectors["residual"].reshape(sequences, n, d)
+        return np.concatenate([attention, output], axis=-1)
+
+    both, variance = rows(None), np.zeros((sequences, n, m + d))
+    if any(outcomes.probes or not outcomes.exact for _, outcomes in loads):
+        for _ in range(RESAMPLES):
+            variance += (rows(rng) - both) ** 2 / RESAMPLES
+    if not loads[0][1].exact:
+        # Resampling finds no noise in an entry that was never or always seen.
+        variance += (sum(part.bindings for _, part in loads) / sum(part.own_shots for _, part in loads)) ** 2
+    attention, output = (shares(part.clip(0)) for part in np.split(both, [m], axis=-1))
+    uncertain = problem.mask & (problem.mask.sum(axis=-1, keepdims=True) > 1)
+    own = Distributions(attention, variance[..., :m] * uncertain)
+    outputs = Distributions(output, variance[..., m:] * (d > 1))
+    if sources is None:
+        return Rows(own, outputs, np.ones((sequences, n)))
+    return Rows(sources.attention, outputs, sources.success_rate, sources.overlaps)

@@ -1,0 +1,123 @@
+"""What a round is expected to give. This is the host's arithmetic, for forecasts and never for results."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from qattn._util.arrays import Flags, Floats, shares
+from qattn.estimation.means import Means
+from qattn.estimation.scores import cells_in_use
+from qattn.estimation.variance_model import Shots
+from qattn.experiments.decoders import LoadDecoder, MeanDecoder, Quantity, RowDecoder
+from qattn.experiments.experiment import Experiment
+from qattn.planning.budget import circuit_of
+from qattn.planning.head import Estimate, Head
+from qattn.planning.scores.encoding import ScoreEncoding
+from qattn.planning.settings import Settings
+
+
+def predicted_head(
+    head: Head, experiments: Sequence[Experiment], settings: Settings, rng: np.random.Generator
+) -> Head:
+    """A head as a round is expected to leave it."""
+    problem, encoding, mask = head.problem, head.encoding, head.problem.mask
+    decoders = [experiment.decoder for experiment in experiments]
+    means = {} if encoding is None else expected_means(experiments, encoding, mask, settings)
+    head = head.after(decoders, means, settings)
+    if all(isinstance(decoder, MeanDecoder) for decoder in decoders):
+        return head
+    if encoding is not None and not settings.options.reloads:
+        overlaps = (encoding.expected("overlap")[0] * mask).astype(float)
+        head = replace(head, means={"overlap": Means(overlaps, mask.astype(float), np.zeros(mask.shape))})
+
+    scores = head.scores().values
+    attention = shares(np.exp(problem.logits(scores)))
+    output = problem.gate * attention @ problem.value_rows()
+    if problem.quantum_input:
+        output = rng.dirichlet(np.full(problem.d, 4.0), mask.shape[:2])
+    elif problem.residual is not None:
+        output += (1 - problem.gate) * problem.residual
+
+    variances = [np.zeros(attention.shape), np.zeros(output.shape)]
+    if settings.compiler is not None and problem.d and not settings.options.exact:
+        model, floors = head.variance_model(["attention", "output"], settings)
+        variances = model.variances(floors | expected_row_shots(experiments, floors, settings))
+    estimate = Estimate(
+        scores=scores,
+        attention=attention,
+        output=output,
+        scores_stderr=np.zeros(mask.shape),
+        attention_stderr=np.sqrt(variances[0]),
+        output_stderr=np.sqrt(variances[1]),
+        success_rate=np.ones(mask.shape[:2]),
+        bias_bound=0.0,
+        route=head.notes.to_dict(),
+    )
+    return replace(head, estimate=estimate)
+
+
+def expected_means(
+    experiments: Sequence[Experiment], encoding: ScoreEncoding, mask: Flags, settings: Settings
+) -> dict[Quantity, Means]:
+    """The overlaps and norms of a round, with the variance that its shots will leave."""
+    # For each quantity and cell: the shots; what they are worth; and, from tiles, the variance itself.
+    totals: dict[Quantity, Floats] = {}
+    expected = {quantity: encoding.expected(quantity) for quantity in encoding.quantities}
+    for experiment in experiments:
+        if not isinstance(decoder := experiment.decoder, MeanDecoder):
+            continue
+        used, shape = decoder.cells >= 0, cells_in_use(mask, decoder.quantity).shape
+        cells, shots = decoder.cells[used], np.broadcast_to(experiment.shots_by_index(), used.shape)[used]
+        total = totals.setdefault(decoder.quantity, np.zeros((3, *shape))).reshape(3, -1)
+        worth = shots * shot_worth(experiment, settings)
+        np.add.at(total[0], cells, shots)
+        if decoder.weights is None:
+            # Amplitude estimation makes a shot worth the square of its tests.
+            total[1, cells] += worth * max(decoder.tests, 1) ** 2
+        else:
+            # About half the shots of a tile with weights pass its ancilla.
+            passing = 0.5 if len(decoder.observable.registers) > 1 else 1.0
+            np.add.at(total[2], cells, passing * (decoder.scale * decoder.weights) ** 2 / worth)
+    means = {}
+    for quantity, (shots, worth, of_tiles) in totals.items():
+        mean, one_shot = expected[quantity]
+        variance = of_tiles + np.divide(one_shot, worth, out=np.zeros(worth.shape), where=worth > 0)
+        means[quantity] = Means(mean * (shots > 0), shots, variance * (not settings.options.exact))
+    return means
+
+
+def flat_means(
+    experiments: Sequence[Experiment], encoding: ScoreEncoding, mask: Flags, settings: Settings
+) -> dict[Quantity, Means]:
+    """Stand-ins for a round that has not run, which know no score: overlaps of 0, and a typical variance."""
+    flat = {}
+    for quantity, means in expected_means(experiments, encoding, mask, settings).items():
+        _, matrix, scale = encoding.quantities[quantity]
+        used, norm = means.shots > 0, scale * np.trace(matrix).real / len(matrix)
+        flat[quantity] = Means(
+            used * (0.0 if quantity == "overlap" else norm), means.shots, used * means.own[used].mean()
+        )
+    return flat
+
+
+def expected_row_shots(experiments: Sequence[Experiment], floors: Shots, settings: Settings) -> Shots:
+    """What the shots of a round's rows or loads are worth, in the shapes of ``floors``."""
+    worth: Shots = {}
+    for experiment in experiments:
+        decoder, name = experiment.decoder, circuit_of(experiment)
+        if isinstance(decoder, RowDecoder) or (isinstance(decoder, LoadDecoder) and not decoder.lower_bits):
+            owners = decoder.rows if isinstance(decoder, RowDecoder) else decoder.vectors
+            shots = experiment.shots_by_index()[: len(owners), 0] * shot_worth(experiment, settings)
+            np.add.at(worth.setdefault(name, np.zeros(floors[name].shape)).reshape(-1), owners, shots)
+    return worth
+
+
+def shot_worth(experiment: Experiment, settings: Settings) -> float:
+    """What a shot is worth beside a noiseless one, given a shrunken signal and the calibration's noise."""
+    if not settings.mitigated or settings.compiler is None:
+        return 1.0
+    gain = max(1 - settings.compiler.compile(experiment).error, 0.1)
+    return gain**2 / (1 + 2 / max(experiment.probes, 8))

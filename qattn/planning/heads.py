@@ -1,0 +1,59 @@
+"""Independent heads as a plan's work."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import groupby
+
+import numpy as np
+
+from qattn.compilation.limits import JOB_SECONDS
+from qattn.experiments.experiment import Experiment, Measurement
+from qattn.planning.forecast import predicted_head
+from qattn.planning.head import Estimate, Head
+from qattn.planning.plan import Spent
+from qattn.planning.rounds import next_round
+from qattn.planning.settings import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class Heads:
+    """Independent heads with their rounds merged, so that they wait in a device's queue as one."""
+
+    heads: tuple[Head, ...]
+
+    @property
+    def done(self) -> bool:
+        return all(head.estimate is not None for head in self.heads)
+
+    def experiments(self, settings: Settings, rng: np.random.Generator) -> list[Experiment]:
+        pairs, experiments = sum(head.problem.mask.sum() for head in self.heads), []
+        for number, head in enumerate(self.heads):
+            if head.estimate is None:
+                seconds = settings.options.seconds
+                if seconds is not None:
+                    # Heads share their layer's time by their pairs, less that of its two or three jobs.
+                    layer = seconds * head.slack**2
+                    seconds = max(layer - 3 * JOB_SECONDS, layer / 20) * head.problem.mask.sum() / pairs
+                experiments += next_round(head, number, seconds, settings, rng)
+        return experiments
+
+    def measured(
+        self, measurements: Sequence[Measurement], settings: Settings, rng: np.random.Generator
+    ) -> Heads:
+        heads = list(self.heads)
+        for number, own in groupby(measurements, lambda measurement: measurement.decoder.head):
+            heads[number] = heads[number].measured(list(own), settings, rng)
+        return Heads(tuple(heads))
+
+    def predicted(
+        self, experiments: Sequence[Experiment], settings: Settings, rng: np.random.Generator
+    ) -> Heads:
+        heads = list(self.heads)
+        for number, own in groupby(experiments, lambda experiment: experiment.decoder.head):
+            heads[number] = predicted_head(heads[number], list(own), settings, rng)
+        return Heads(tuple(heads))
+
+    def result(self, settings: Settings, spent: Spent) -> list[Estimate]:
+        return [head.estimate for head in self.heads if head.estimate is not None]

@@ -1,0 +1,109 @@
+"""Which round of a head comes next, and with how many shots."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from qattn.estimation.amplitude import schedule
+from qattn.estimation.variance_model import Shots, Target
+from qattn.experiments.experiment import Experiment
+from qattn.model.options import DEFAULT_SHOTS
+from qattn.model.routes import QSVT
+from qattn.planning.budget import shot_costs, shots_for_seconds
+from qattn.planning.forecast import flat_means
+from qattn.planning.head import Head
+from qattn.planning.precision import (
+    ScoreShots,
+    coherent_row_shots,
+    shots_for_precision,
+    top_up,
+)
+from qattn.planning.scores.encoding import ScoreEncoding
+from qattn.planning.scores.experiments import even_shots
+from qattn.planning.settings import Settings
+
+# Where a score can move its logit by more than this, rows may be peaked, and a pilot that takes this share
+# of the scores' time finds the pairs that matter. Flatter rows gain less than the pilot's job costs.
+_PEAKED_GAIN, _PILOT_SHARE = 2.0, 0.2
+
+
+def next_round(
+    head: Head, number: int, seconds: float | None, settings: Settings, rng: np.random.Generator
+) -> list[Experiment]:
+    """More shots for the scores, or else the rows.
+
+    Args:
+        head: What is known so far.
+        number: Tells this head from the others that run with it.
+        seconds: The device time for the shots of all its rounds, where that is the budget.
+        settings: The plan's settings.
+        rng: Chooses the probes.
+    """
+    options, encoding, mask = settings.options, head.encoding, head.problem.mask
+    due = _shots_due(head, seconds, settings, rng)
+    if isinstance(due, ScoreShots):
+        return head.score_experiments(number, due, settings, rng)
+    experiments = head.row_experiments(number, head.sources(settings), due, settings, rng)
+    if isinstance(options.softmax, QSVT) and encoding is not None:
+        # Nothing in these rows measures a score, so the scores come from tests of their own.
+        pairs = even_shots(encoding, mask, DEFAULT_SHOTS if options.planned else options.shots)
+        experiments += head.score_experiments(number, ScoreShots(pairs), settings, rng)
+    return experiments
+
+
+def _shots_due(
+    head: Head, seconds: float | None, settings: Settings, rng: np.random.Generator
+) -> ScoreShots | Shots:
+    options, encoding, problem = settings.options, head.encoding, head.problem
+    precision = head.slack * (options.precision or options.attention_precision or 0)
+    if not options.reloads and precision:
+        shots = coherent_row_shots(problem, head.sources(settings), precision, settings)
+        return head.even_row_shots(shots.mean(), settings) | {"source": shots}
+    if options.reloads and encoding is not None:
+        if seconds is not None:
+            return _shots_for_seconds(head, encoding, seconds, settings, rng)
+        if precision:
+            targets: list[Target] = ["output" if options.precision else "attention"]
+            model = partial(head.variance_model, targets, settings)
+            return shots_for_precision(problem, encoding, head.means, model, head.rounds, precision, settings)
+        if not head.means:
+            return ScoreShots(even_shots(encoding, problem.mask, options.shots))
+    return head.even_row_shots(options.shots or DEFAULT_SHOTS, settings)
+
+
+def _shots_for_seconds(
+    head: Head, encoding: ScoreEncoding, seconds: float, settings: Settings, rng: np.random.Generator
+) -> ScoreShots | Shots:
+    """Even shots for the scores, a top-up where rows may be peaked, and then the rows."""
+    mask, estimator = head.problem.mask, settings.options.estimator
+    even = even_shots(encoding, mask, DEFAULT_SHOTS)
+
+    # A trial of all the circuits, which is never run, shows what a shot of each costs.
+    trial_shots = head.even_row_shots(DEFAULT_SHOTS, settings)
+    trial_shots |= {quantity: shots.astype(float) for quantity, shots in even.items()}
+    trial = head.score_experiments(0, ScoreShots(even), settings, rng)
+    # Before any score is measured, the rows are taken to be flat.
+    known = head if head.means else replace(head, means=flat_means(trial, encoding, mask, settings))
+    trial += known.row_experiments(0, known.sources(settings), trial_shots, settings, rng)
+
+    model, floors = known.variance_model(["attention", "output"], settings)
+    if not head.means:
+        floors |= {quantity: (shots > 0).astype(float) for quantity, shots in even.items()}
+    best = shots_for_seconds(model, floors, shot_costs(trial, trial_shots, settings), seconds)
+
+    pilot = np.abs(head.problem.gain).max() > _PEAKED_GAIN
+    if not head.means:
+        share = _PILOT_SHARE if pilot else 1.0
+        least = 1 if estimator is None else len(schedule(estimator.depth))
+        first = {
+            quantity: (shots > 0) * max(int(share * best[quantity][shots > 0].mean()), least)
+            for quantity, shots in even.items()
+        }
+        return ScoreShots(first, "pilot" if pilot else None)
+    if pilot and head.rounds == 1:
+        wanted = {quantity: best[quantity] for quantity in encoding.quantities}
+        return top_up(wanted, head.means, 1.0, settings) or best
+    return best

@@ -1,0 +1,52 @@
+"""What a result says of its own circuits: which were cut, and whose gate errors its error bars leave out."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from qattn._util.storage import Document
+from qattn.experiments.decoders import Decoder, LoadDecoder, MeanDecoder, RowDecoder
+from qattn.planning.settings import Settings
+
+
+@dataclass(frozen=True)
+class RouteNotes:
+    """Notes on a head's ``"scores"`` and ``"rows"``, taken from the decoders of what has run.
+
+    Attributes:
+        qubits: The most qubits in a part, or 0 if nothing was cut.
+        cut: Which of the two were cut.
+        uncalibrated: Which of the two ran under noise without probes.
+    """
+
+    qubits: int = 0
+    cut: frozenset[str] = frozenset()
+    uncalibrated: frozenset[str] = frozenset()
+
+    def with_round(self, decoders: Iterable[Decoder], settings: Settings) -> RouteNotes:
+        """The notes after one more round."""
+        qubits, cut, uncalibrated = self.qubits, set(self.cut), set(self.uncalibrated)
+        for decoder in decoders:
+            what = "scores" if isinstance(decoder, MeanDecoder) else "rows"
+            if not isinstance(decoder, RowDecoder) and decoder.cut is not None:
+                qubits, cut = max(qubits, decoder.cut), cut | {what}
+            # A mitigated load goes without probes only where it has no two-qubit gate.
+            probed = decoder.known is not None or (isinstance(decoder, LoadDecoder) and settings.mitigated)
+            if settings.capabilities.noisy and not probed:
+                measures_scores = isinstance(decoder, RowDecoder) and "tests" in decoder.route
+                uncalibrated |= {what, "scores"} if measures_scores else {what}
+        return RouteNotes(qubits, frozenset(cut), frozenset(uncalibrated))
+
+    def to_dict(self) -> Document:
+        """The entries of a result's ``route``."""
+        notes: Document = {}
+        if self.cut:
+            notes |= {"cut": self.qubits, "cut_circuits": _listed(self.cut)}
+        if self.uncalibrated:
+            notes["caveat"] = f"error bars leave out gate errors in the {_listed(self.uncalibrated)}"
+        return notes
+
+
+def _listed(names: frozenset[str]) -> str:
+    return " and ".join(sorted(names, reverse=True))

@@ -1,0 +1,120 @@
+"""Probes for a whole row circuit: the same gates with random angles, whose outcomes are known."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.stats import binom
+
+from qattn._util.arrays import Floats, Integers, shares
+from qattn.circuits.angles import Angles, LoadAngles
+from qattn.circuits.tree import pad, prepared_states, width
+from qattn.experiments.decoders import RowDecoder
+from qattn.experiments.experiment import Experiment
+from qattn.experiments.row_templates import (
+    FeedForwardSource,
+    FeedForwardValues,
+    LoadedSource,
+    RowTemplate,
+    ValueChannel,
+)
+from qattn.experiments.template import Template
+
+_PROBES = 12
+# Flat outcomes say little about how noise flattens, so the probes are the most peaked of this many.
+_CANDIDATES = 128
+
+
+def has_probes(source: Template) -> bool:
+    """Whether rows with this source can be calibrated."""
+    return isinstance(source, LoadedSource | FeedForwardSource)
+
+
+def with_probes(experiment: Experiment, rng: np.random.Generator) -> list[Experiment]:
+    """The experiment with probes after its bindings.
+
+    Branches hold their loads as numbers, so their probes are a circuit of their own with shuffled data.
+    """
+    row, decoder, bindings = experiment.template, experiment.decoder, experiment.bindings
+    assert isinstance(row, RowTemplate)
+    assert isinstance(decoder, RowDecoder)
+    trials = _random_angles(row, rng)
+    if isinstance(row.values, FeedForwardValues):
+        shuffled = FeedForwardValues(
+            rng.permuted(row.values.tokens, axis=1), rng.permuted(row.values.w_v, axis=0)
+        )
+        trials = replace(trials, values=shuffled)
+    known = _known(trials)
+    peaked = (known["source_bits"] ** 2).sum(axis=1) * (known.get("value_bits", np.ones((1, 1))) ** 2).sum(
+        axis=1
+    ) ** 2
+    chosen = np.argsort(-peaked)[:_PROBES]
+    probes, decoder = (
+        trials.bound(chosen),
+        replace(decoder, known={name: table[chosen] for name, table in known.items()}),
+    )
+    if isinstance(row.values, FeedForwardValues):
+        alone = RowDecoder(decoder.head, decoder.rows[:0], decoder.kept_share[:0], decoder.known)
+        shots = None if experiment.shots is None else np.full(_PROBES, experiment.calibration_shots)
+        return [
+            replace(experiment, template=probes, decoder=alone, bindings=_PROBES, shots=shots),
+            replace(experiment, decoder=decoder),
+        ]
+    appended = (angles.values for angles, _ in probes.angles())
+
+    def extended(angles: Angles, _: Integers | None) -> Angles:
+        return angles.with_values(
+            np.vstack([np.broadcast_to(angles.values, (bindings, angles.size)), next(appended)])
+        )
+
+    template = row.bound(np.arange(bindings)).map_angles(extended)
+    return [replace(experiment, template=template, decoder=decoder, probes=_PROBES)]
+
+
+def _random_angles(row: RowTemplate, rng: np.random.Generator) -> RowTemplate:
+    """Candidates that owe nothing to the layer. A source that is thinned out starts even."""
+    trials = row.map_angles(
+        lambda angles, _: angles.with_values(rng.uniform(-np.pi, np.pi, (_CANDIDATES, angles.size)))
+    )
+    if not isinstance(row.source, FeedForwardSource):
+        return trials
+    assert isinstance(trials.source, FeedForwardSource)
+    widest = np.argmax((prepared_states(row.source.start)[:, 0] ** 2 > 1e-12).sum(axis=1))
+    return replace(
+        trials, source=replace(trials.source, start=row.source.start[np.full(_CANDIDATES, widest)])
+    )
+
+
+def _known(trials: RowTemplate) -> dict[str, Floats]:
+    """What each register reads in the kept shots of each candidate."""
+    source, values, known = trials.source, trials.values, {}
+    if isinstance(source, FeedForwardSource):
+        pairs = prepared_states(source.tests)
+        known["overlaps"] = (pairs[:, ::2] * pairs[:, 1::2]).sum(axis=-1).clip(-1, 1)
+        zeros = np.arange(len(source.table))
+        kept = binom.pmf(zeros, zeros[-1], (1 + known["overlaps"][..., None]) / 2) @ source.table
+        known["source_bits"] = shares(_chances(source.start)[:, 0] * kept)
+    else:
+        assert isinstance(source, LoadedSource)
+        known["source_bits"] = _chances(source.row)[:, 0]
+    if isinstance(values, FeedForwardValues):
+        table = pad(values.tokens @ values.w_v.T, known["source_bits"].shape[1], 2 ** width(len(values.w_v)))
+        # A source past the last token takes no branch, which leaves the feature register at 0.
+        table[len(values.tokens) :, : len(values.w_v)] = values.w_v[:, 0]
+        known["value_bits"] = known["source_bits"] @ table
+    elif isinstance(values, ValueChannel):
+        table = (
+            _chances(values.tokens)
+            if values.columns is None
+            else _chances(values.tokens) @ _chances(values.columns)
+        )
+        known["value_bits"] = (known["source_bits"][:, None] @ table)[:, 0]
+    if trials.residual is not None:
+        known["residual_bits"] = _chances(trials.residual.token)[:, 0]
+    return known
+
+
+def _chances(load: object) -> Floats:
+    assert isinstance(load, LoadAngles)
+    return prepared_states(load) ** 2
