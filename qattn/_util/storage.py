@@ -16,6 +16,7 @@ import numpy as np
 
 from qattn._util.arrays import Array
 from qattn._util.atomic import write_atomically
+from qattn._util.forms import form_of
 
 PathLike: TypeAlias = str | os.PathLike[str]
 #: A JSON object.
@@ -70,6 +71,8 @@ def check_zip(data: bytes, name: str) -> None:
 
 def read_npy(data: bytes, name: str) -> Array:
     """The array in the bytes of a .npy file."""
+    if not data.startswith(np.lib.format.MAGIC_PREFIX):
+        raise ValueError(f"{name} is not a NumPy array file")
     stream = io.BytesIO(data)
     try:
         major, _ = np.lib.format.read_magic(stream)
@@ -130,8 +133,12 @@ def check_stamp(document: object, kind: str, name: str) -> Document:
 
 def parse_json(data: bytes | str, kind: str, name: str) -> Document:
     """The document in some JSON, checked to be of that kind."""
+    if isinstance(data, bytes) and (form := form_of(data)):
+        raise ValueError(f"{name} is not a qattn {kind} file, which is JSON; it is {form}")
     try:
         document = json.loads(data)
+    except UnicodeError:
+        raise ValueError(f"{name} is not a qattn {kind} file, which is JSON; it is not text") from None
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{name} is truncated or is not a qattn {kind} file ({error})") from None
     return check_stamp(document, kind, name)

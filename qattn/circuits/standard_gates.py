@@ -26,7 +26,7 @@ from qiskit.circuit import (
     library,
 )
 from qiskit.exceptions import QiskitError
-from qiskit.quantum_info import Clifford, Operator, Statevector, random_statevector
+from qiskit.quantum_info import Clifford, Operator, random_statevector
 from qiskit.synthesis import synth_permutation_basic
 from qiskit.transpiler.passes import HighLevelSynthesis
 from scipy.linalg import polar
@@ -205,7 +205,8 @@ def _matrix(operation: Operation) -> Array | None:
 def _phase_between(gates: QuantumCircuit, matrix: Array) -> float | None:
     """The phase with ``matrix = exp(i phase) gates``, if there is one. One random vector tells."""
     probe = random_statevector(len(matrix), seed=0)
-    found, wanted = Statevector(probe).evolve(gates).data, matrix @ probe.data
+    # In this order, since Qiskit 2.2 multiplies the probe itself by the gates' global phase.
+    wanted, found = matrix @ probe.data, probe.evolve(gates).data
     phase = float(np.angle(np.vdot(found, wanted)))
     if not np.linalg.norm(found * np.exp(1j * phase) - wanted) <= _TOLERANCE:
         return None

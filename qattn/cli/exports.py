@@ -31,14 +31,17 @@ def _numbers(values: Floats) -> list[float | None]:
 
 
 def _long_rows(result: Result, features: Sequence[str] | None) -> Iterator[Sequence[str | float | None]]:
-    yield ("quantity", "head", "row", "column", "row_label", "column_label", "value", "stderr")
+    # A batch's column comes last, so that the others keep their places.
+    batch = ["sequence"] if result.output.ndim == 3 else []
+    yield ("quantity", "head", "row", "column", "row_label", "column_label", "value", "stderr", *batch)
     for quantity in QUANTITIES:
         for section in sections(result, quantity, features):
             columns = [_inert(name) for name in section.columns]
+            sequence = [section.sequence] if batch else []
             for i, label in enumerate(map(_inert, section.rows)):
                 pairs = zip(_numbers(section.values[i]), _numbers(section.stderr[i]), strict=True)
                 for j, pair in enumerate(pairs):
-                    yield (quantity, section.head, i, j, label, columns[j], *pair)
+                    yield (quantity, section.head, i, j, label, columns[j], *pair, *sequence)
 
 
 def _delimited(result: Result, delimiter: str, features: Sequence[str] | None) -> bytes:
@@ -65,14 +68,15 @@ def _workbook(result: Result, features: Sequence[str] | None) -> bytes:
     for quantity in ("output", "attention", "scores"):
         parts = sections(result, quantity, features)
         for suffix in ("", "_stderr"):
-            several = [] if parts[0].head is None else ["head"]
+            several = [axis for axis in ("sequence", "head") if getattr(parts[0], axis) is not None]
             sheet = book.create_sheet(quantity + suffix)
             sheet.append([*several, "token", *(text(sheet, name) for name in parts[0].columns)])
             for section in parts:
+                place = [getattr(section, axis) for axis in several]
                 for label, row in zip(
                     section.rows, section.stderr if suffix else section.values, strict=True
                 ):
-                    sheet.append([*(section.head for _ in several), text(sheet, label), *_numbers(row)])
+                    sheet.append([*place, text(sheet, label), *_numbers(row)])
     about = book.create_sheet("about")
     for name, value in [("format", f"qattn tables, version {_VERSION}"), *summary(result)]:
         about.append([name, text(about, value)])

@@ -10,6 +10,7 @@ import math
 import re
 from collections.abc import Callable, Mapping
 from decimal import Decimal, InvalidOperation
+from inspect import isfunction
 from typing import Any, TypeAlias
 
 import click
@@ -71,7 +72,22 @@ def _choice(*names: str) -> click.Choice[str]:
     return click.Choice(names, case_sensitive=False)
 
 
+class _Parsed(click.ParamType):
+    """The value that a function makes of a flag's text. Older releases of click would drop its error."""
+
+    def __init__(self, parse: Callable[[str], object]) -> None:
+        self.name, self._parse = parse.__name__.lstrip("_"), parse
+
+    def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> object:
+        try:
+            return self._parse(value)
+        except ValueError as error:
+            self.fail(str(error), param, ctx)
+
+
 def _flag(*names: str, help: str, **settings: Any) -> Decorator:
+    if isfunction(settings.get("type")):
+        settings["type"] = _Parsed(settings["type"])
     return click.option(*names, default=None, help=help, **settings)
 
 

@@ -50,7 +50,7 @@ def _check_order(source: str, found: tuple[str, ...] | None, wanted: tuple[str, 
 
 
 def _weights(flags: FlagValues, tokens: FileTable, hints: Hints) -> list[Array]:
-    d, weights = tokens.values.shape[1], []
+    d, weights = tokens.values.shape[-1], []
     for flag, role in _WEIGHTS.items():
         if (source := flags.get(flag)) is None:
             weights.append(np.eye(d))
@@ -98,12 +98,13 @@ def read_inputs(flags: FlagValues) -> Inputs:
         name: flags[name] for name in ("beta", "eta") if flags.get(name) is not None
     }
     layer = None if flags.get("layer") is None else _saved_layer(flags, settings)
-    tokens = _read(flags["x"], Request("x", columns=None if layer is None else layer.d, hints=hints))
+    tokens = _read(flags["x"], Request("x", columns=None if layer is None else layer.d, hints=hints, axes=3))
+    n, d = tokens.values.shape[-2:]
     hints = replace(hints, header=flags.get("weights_header"), label_column=None)
     if layer is None:
-        if tokens.values.shape[1] > _MAX_FEATURES:
+        if d > _MAX_FEATURES:
             raise ValueError(
-                f"{flags['x']} has {tokens.values.shape[1]:,} features in a row, far more than a layer can "
+                f"{flags['x']} has {d:,} features in a row, far more than a layer can "
                 "take; each row must be one token"
             )
         w_q, w_k, w_v = _weights(flags, tokens, hints)
@@ -114,8 +115,7 @@ def read_inputs(flags: FlagValues) -> Inputs:
     elif source is not None:
         if source != "-" and not os.path.exists(source_path(source)[0]):
             raise ValueError(f"--mask {source!r} is neither 'causal' nor a file")
-        n = len(tokens.values)
-        mask = _read(source, Request("mask", n, n, hints))
+        mask = _read(source, Request("mask", n, n, hints, axes=tokens.values.ndim))
         _check_order(source, mask.labels, tokens.labels)
         _check_order(source, mask.features, tokens.labels)
         options["mask"] = mask.values

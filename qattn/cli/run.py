@@ -47,8 +47,9 @@ def print_resources(flags: FlagValues) -> None:
 def run(**flags: Any) -> None:
     """Run an attention layer on the tokens in X, and print scores, attention and output.
 
-    X has one token a row, and each row sums to 1. It may be CSV, TSV, text, JSON, .npy, .npz or .xlsx, or -
-    for standard input. Write FILE:NAME to choose a sheet, an array or a key.
+    X has one token a row, and each row sums to 1. It may be CSV, TSV, text, a printed array, JSON, .npy,
+    .npz, .safetensors or .xlsx, compressed or not, or - for standard input. Write FILE:NAME to choose a
+    sheet, an array or a key. An array of three axes is a batch of sequences.
     """
     destination = Destination.from_flags(flags)
     if flags["dry_run"]:

@@ -10,7 +10,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from qattn._util import storage
+from qattn._util import forms, storage
 from qattn._util.arrays import Array
 from qattn._util.atomic import write_atomically
 from qattn._util.storage import Document, PathLike
@@ -29,7 +29,7 @@ def write_layer(path: PathLike, describe: Callable[[Callable[[Array], str]], Doc
 
     header = json.dumps(storage.stamp("layer", {"layer": describe(keep)}))
     buffer = io.BytesIO()
-    np.savez(buffer, qattn=np.array(header), allow_pickle=False, **arrays)
+    np.savez(buffer, qattn=np.array(header), **arrays)
     storage.check_size(buffer.tell(), "the layer")
     write_atomically(path, buffer.getvalue())
 
@@ -37,9 +37,14 @@ def write_layer(path: PathLike, describe: Callable[[Callable[[Array], str]], Doc
 def read_layer(path: PathLike, rebuild: Callable[[Document, Callable[[str], Array]], T]) -> T:
     """What ``rebuild`` makes of a file's description, given a function that fetches an array by its name."""
     name, data = os.fspath(path), storage.read_bytes(path)
-    if not data.startswith(b"PK"):
+    form = forms.form_of(data)
+    # A .npz file that was cut short shows only that it is a zip archive.
+    if form != forms.NPZ:
+        if form == forms.ZIP:
+            storage.check_zip(data, name)
         raise ValueError(
             f"{name} is not a qattn layer file, which is a .npz written by a layer's save method"
+            + (f"; it is {form}" if form else "")
         )
     arrays = storage.read_npz(data, name)
     header = arrays.get("qattn")

@@ -140,12 +140,13 @@ def test_a_formula_stands_for_its_saved_value():
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("[[0.5, 0.5],\n [0.5, ]", "line 2, column .*not valid JSON"),
+        ('{"x": [[0.5, 0.5],\n [0.5, ]}', "line 2, column .*not valid JSON"),
         ("[[0.5, 0.5], [1]]", "row 2 has 1 values"),
         ("[[0.5, null]]", "row 1, column 2: 'null'"),
         ("[[0.5, NaN]]", "row 1, column 2: nan"),
         (f"[[0.5, 1{'0' * 400}]]", "row 1, column 2"),
-        ("[[[1]]]", "row 1 holds a list"),
+        ("[[[1]]]", "nested 3 deep"),
+        ("[[1, [1]]]", "row 1 holds a list"),
         ("[" * 100_000, "nested too deeply"),
         ('{"x": [[1]], "labels": ["a", "b"]}', "'labels' has 2 names"),
         (saved(np.save, np.array([{}])), "pickled"),

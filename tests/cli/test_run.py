@@ -56,7 +56,7 @@ def test_a_stack_of_heads(cli):
     layer = qattn.Stack([heads, qattn.Attention.random(4, 2)])
     layer.save("l.npz")
     outcome = cli("run x.csv --layer l.npz --exact -o r.json --plot r.svg")
-    assert "attention, head 2" in outcome.stdout
+    assert "attention, layer 1 (" in outcome.stdout
     assert_matches(json.loads(Path("r.json").read_text()), layer.reference(X))
     assert "is a Stack" in cli("run x.csv --layer l.npz --beta 2", status=2).stderr
 

@@ -24,6 +24,10 @@ class _Object(tuple[tuple[str, "Json"], ...]):
 Json: TypeAlias = "Cell | list[Json] | _Object | None"
 
 
+class NotJSON(ValueError):
+    """A text that starts as JSON does goes on in another way."""
+
+
 def looks_like_json(text: str) -> bool:
     """Whether a text starts as a JSON table does. A CSV may start with a token such as ``[CLS]``."""
     return bool(
@@ -40,7 +44,7 @@ def _parse(text: str) -> Json:
             document, position = decoder.raw_decode(text, position)
             documents.append(document)
     except json.JSONDecodeError as error:
-        raise ValueError(f"line {error.lineno}, column {error.colno}: not valid JSON ({error.msg})") from None
+        raise NotJSON(f"line {error.lineno}, column {error.colno}: not valid JSON ({error.msg})") from None
     except RecursionError:
         raise ValueError("the JSON is nested too deeply to be a table") from None
     return documents[0] if len(documents) == 1 else documents
@@ -160,7 +164,38 @@ def _names(fields: dict[str, Json], keys: tuple[str, ...], count: int) -> tuple[
     return None
 
 
-def _table(document: Json, request: Request) -> FileTable:
+def _axes(value: Json) -> int:
+    """How deeply lists are nested, going by their first entries."""
+    axes = 0
+    while isinstance(value, list) and value:
+        axes, value = axes + 1, value[0]
+    return axes
+
+
+def _batch(tables: Sequence[Json], request: Request) -> np.ndarray:
+    """The array of some lists of rows, or of lists of those."""
+    arrays = []
+    for number, table in enumerate(tables, 1):
+        try:
+            if not isinstance(table, list) or _axes(table) < 2:
+                raise ValueError(f"{quote(table)} is not a list of rows")
+            arrays.append(_batch(table, request) if _axes(table) > 2 else _plain(_rows(table), request))
+        except ValueError as error:
+            raise ValueError(f"in table {number}, {error}") from None
+        if arrays[-1].shape != arrays[0].shape:
+            raise ValueError(
+                f"table {number} has shape {arrays[-1].shape}, but table 1 has {arrays[0].shape}; "
+                "pad them to one length, and hide the padding with --mask"
+            )
+    return np.array(arrays)
+
+
+def nested_table(document: Json, request: Request) -> FileTable:
+    """The table, or the batch of tables, in nested lists or objects."""
+    if isinstance(document, list) and (axes := _axes(document)) > 2:
+        if axes > request.axes:
+            raise ValueError(f"the lists are nested {axes} deep, but this array may have {request.axes} axes")
+        return FileTable(_batch(document, request))
     if isinstance(document, _Object) and document:
         if any(isinstance(value, list | _Object) for _, value in document):
             return _keyed(document, request)
@@ -183,13 +218,13 @@ def json_table(text: str, part: str | None, request: Request) -> FileTable:
     fields = dict(pairs)
     matrices = [key for key, value in fields.items() if _is_matrix(value)]
     if part is None and not matrices:
-        return _table(document, request)
+        return nested_table(document, request)
     key = choose(matrices if part is None else list(fields), part, "key", request)
     if [name for name, _ in pairs].count(key) > 1:
         raise ValueError(f"the key {quote(key)} occurs more than once; keep one")
-    table = _table(fields[key], request)
+    table = nested_table(fields[key], request)
     if request.role != "x":
         return table
-    rows, columns = table.values.shape
+    rows, columns = table.values.shape[-2:]
     labels = table.labels or _names(fields, _LABELS, rows)
     return FileTable(table.values, labels, table.features or _names(fields, _FEATURES, columns))

@@ -46,16 +46,24 @@ class Hints:
 class Request:
     """One table to be read: its role, the shape that it must have where that is known, and the hints."""
 
-    role: Literal["x", "w_q", "w_k", "w_v", "mask"]
+    role: Literal["x", "w_q", "w_k", "w_v", "mask", "q", "k", "v"]
     rows: int | None = None
     columns: int | None = None
     hints: Hints = Hints()
+    #: The most axes that an array may have. With 3, it may be a batch of tables.
+    axes: int = 2
     #: Collects each thing that the reader skipped or decided, for the user to see.
     notes: list[str] = field(default_factory=list)
 
     def names(self) -> tuple[str, ...]:
         """What this table may be called, in lower case, in a file that holds several."""
         return ("x", "tokens") if self.role == "x" else (self.role, self.role.replace("_", ""))
+
+    def check_shape(self, shape: tuple[int, ...]) -> None:
+        """Refuse an array that is empty, a single number, or of too many axes. A vector is one row."""
+        if not 1 <= len(shape) <= self.axes or 0 in shape:
+            batch = ", and a batch one more axis" if self.axes == 3 else ""
+            raise ValueError(f"the array has shape {shape}, but a table needs rows and columns{batch}")
 
     def header_flag(self, present: bool) -> str:
         """The flag that says whether this table has a header."""
@@ -64,7 +72,7 @@ class Request:
 
 @dataclass(frozen=True)
 class FileTable:
-    """A matrix from a file, with the names of its rows and columns where the file has them."""
+    """A matrix from a file, or a batch of them, with the names of rows and columns where there are any."""
 
     values: Array
     labels: tuple[str, ...] | None = None

@@ -2,35 +2,25 @@
 
 from __future__ import annotations
 
-import io
 import os
 import re
 import sys
-import zipfile
 from dataclasses import replace
 
 import numpy as np
 
-from qattn._util import storage
-from qattn.cli.readers.choice import choose
+from qattn._util import forms, storage
+from qattn.cli.readers.arrays import npy_table, npz_table, safetensors_table
 from qattn.cli.readers.excel import excel_rows
-from qattn.cli.readers.json_tables import json_table, looks_like_json
+from qattn.cli.readers.json_tables import NotJSON, json_table, looks_like_json, nested_table
 from qattn.cli.readers.layout import find_table
 from qattn.cli.readers.model import FileTable, Request, quote
+from qattn.cli.readers.packed import PACKED, unpack
+from qattn.cli.readers.printed import looks_printed, printed_lists
 from qattn.cli.readers.text import decode, text_rows
 
-_FOREIGN = {
-    b"\xd0\xcf\x11\xe0": "an old .xls or a password-protected workbook",
-    b"\x1f\x8b": "a gzip archive",
-    b"BZh91": "a bzip2 archive",
-    b"\xfd7zXZ": "an xz archive",
-    b"PAR1": "a Parquet file",
-    b"\x89HDF": "an HDF5 file",
-    b"%PDF": "a PDF",
-    b"\x89PNG": "a picture",
-    **{bytes([0x80, protocol]): "a pickle, which could run code" for protocol in range(2, 6)},
-}
-_CURE = "save the table as CSV, JSON, .npy, .npz or .xlsx"
+#: What comes along when code or its output is pasted: fences and comments.
+_PASTED = re.compile(r"(?m)^[ \t]*(```\w*|// .*|# .*)$")
 
 
 def source_path(source: str) -> tuple[str, str | None]:
@@ -47,62 +37,60 @@ def _standard_input() -> bytes:
     return data
 
 
-def _array(array: np.ndarray, request: Request) -> np.ndarray:
-    if array.dtype.kind not in ("biufc" if request.role.startswith("w") else "biuf"):
-        raise ValueError(f"the array holds {array.dtype} values, not real numbers")
-    if array.ndim not in (1, 2) or not array.size:
-        raise ValueError(f"the array has shape {array.shape}, but a table needs rows and columns")
-    return np.atleast_2d(array)
+def _refuse_part(part: str | None) -> None:
+    if part is not None:
+        raise ValueError(f"the file holds one table, so there is no {quote(part)} to choose")
 
 
-def _archive(data: bytes, part: str | None, request: Request) -> FileTable:
-    storage.check_zip(data, "the file")
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        members = archive.namelist()
-    if "[Content_Types].xml" in members:
+def _text_table(text: str, part: str | None, request: Request) -> FileTable:
+    bare = _PASTED.sub("", text)
+    printed = looks_printed(bare)
+    if looks_like_json(bare):
+        try:
+            return json_table(bare, part, request)
+        except NotJSON:
+            # Python's lists start in the same way, but may hold 1., True or a last comma.
+            if not printed:
+                raise
+    _refuse_part(part)
+    return nested_table(printed_lists(bare), request) if printed else find_table(*text_rows(text), request)
+
+
+def _any_table(data: bytes, part: str | None, request: Request) -> FileTable:
+    form = forms.form_of(data)
+    if form in PACKED:
+        data = unpack(data, form)
+        form = forms.form_of(data)
+    if form is None:
+        return _text_table(decode(data, request), part, request)
+    if form == forms.NPY:
+        _refuse_part(part)
+        return npy_table(data, request)
+    if form == forms.NPZ:
+        return npz_table(data, part, request)
+    if form == forms.SAFETENSORS:
+        return safetensors_table(data, part, request)
+    if form == forms.XLSX:
+        storage.check_zip(data, "the file")
         return find_table(excel_rows(data, part, request), None, request)
-    if not all(member.endswith(".npy") for member in members):
-        raise ValueError(f"this is a zip archive, but neither .npz nor .xlsx; {_CURE}")
-    arrays = storage.read_npz(data, "the file")
-    if {"format", "shape", "data"} <= arrays.keys():
-        raise ValueError("this is a SciPy sparse matrix; save matrix.toarray() with numpy.save")
-    names = {name: array for name, array in arrays.items() if array.dtype.kind == "U"}
-    key = choose([name for name in arrays if name not in names], part, "array", request)
-    values = _array(arrays[key], request)
-    found: dict[str, tuple[str, ...]] = {}
-    for name, count in zip(("labels", "features"), values.shape, strict=True):
-        if request.role == "x" and name in arrays and name != key:
-            if arrays[name].shape != (count,):
-                raise ValueError(f"{quote(name)} has shape {arrays[name].shape}, but needs {count} names")
-            found[name] = tuple(map(str, arrays[name].tolist()))
-    return FileTable(values, found.get("labels"), found.get("features"))
+    if form == forms.PYTORCH:
+        cure = f'save the tensor with safetensors.torch.save_file({{"{request.role}": tensor}}, path)'
+    elif form in PACKED:
+        cure = "it lies inside another archive, so unpack it first"
+    else:
+        cure = "save the table as CSV, JSON, .npy, .npz, .safetensors or .xlsx"
+    raise ValueError(f"this is {form}; {cure}")
 
 
 def parse_table(data: bytes, request: Request, part: str | None = None) -> FileTable:
     """The table in the bytes of a file."""
-    for magic, form in _FOREIGN.items():
-        if data.startswith(magic):
-            raise ValueError(f"this is {form}; {_CURE}")
-    if data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        table = _archive(data, part, request)
-    elif data.startswith(b"\x93NUMPY"):
-        table = FileTable(_array(storage.read_npy(data, "the file"), request))
-    else:
-        text = decode(data, request)
-        if re.match(r"\s*\[\[ *[-\w.+]+ +[-\w.]", text) and "," not in text:
-            # What print() shows of a NumPy array, where a long row wraps.
-            text = " ".join(text.split()).replace("[", " ").replace("]", "\n")
-        if looks_like_json(bare := re.sub(r"(?m)^[ \t]*(```\w*|// .*|# .*)$", "", text)):
-            table, part = json_table(bare, part, request), None
-        else:
-            table = find_table(*text_rows(text), request)
-    if part is not None and not data.startswith(b"PK"):
-        raise ValueError(f"the file holds one table, so there is no {quote(part)} to choose")
+    table = _any_table(data, part, request)
     if request.role == "mask":
         if (wrong := np.argwhere((table.values != 0) & (table.values != 1))).size:
-            i, j = wrong[0]
+            *outer, i, j = wrong[0]
             raise ValueError(
-                f"row {i + 1}, column {j + 1} is {table.values[i, j]}; "
+                "".join(f"table {k + 1}, " for k in outer)
+                + f"row {i + 1}, column {j + 1} is {table.values[tuple(wrong[0])]}; "
                 "write 1 or True where a token may attend and 0 or False elsewhere"
             )
         table = replace(table, values=table.values.astype(bool))

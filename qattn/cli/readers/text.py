@@ -37,7 +37,9 @@ def decode(data: bytes, request: Request) -> str:
     except UnicodeError as error:
         raise ValueError(f"the text is not valid {encoding or request.hints.encoding} ({error})") from None
     if len(re.findall(r"[\x00-\x08\x0e-\x19]", text[:4096])) > 2 + len(text[:4096]) / 20:
-        raise ValueError("this is not text, .npy, .npz or .xlsx; save the table in one of those forms")
+        raise ValueError(
+            "this is not text, .npy, .npz, .safetensors or .xlsx; save the table in one of those forms"
+        )
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
