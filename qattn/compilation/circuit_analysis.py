@@ -53,7 +53,10 @@ def steps(circuit: QuantumCircuit, outer: FlatInstruction | None = None) -> Iter
     clbit = dict(zip(circuit.clbits, outer.clbits if outer else range(circuit.num_clbits), strict=True))
     nesting, chance = (outer.nesting + 1, outer.chance) if outer else (0, 1.0)
     for item in circuit.data:
-        qubits, clbits = tuple(qubit[q] for q in item.qubits), tuple(clbit[c] for c in item.clbits)
+        qubits, clbits = (
+            tuple(map(qubit.__getitem__, item.qubits)),
+            tuple(map(clbit.__getitem__, item.clbits)),
+        )
         step = FlatInstruction(item.operation, qubits, clbits, nesting, chance)
         if not item.is_control_flow():
             yield step
@@ -171,16 +174,20 @@ def measurements(circuit: QuantumCircuit) -> dict[int, int]:
 
 def measure_last(circuit: QuantumCircuit) -> QuantumCircuit:
     """The same circuit with its final measurements after everything else."""
-    middle = mid_circuit_measurements(circuit)
-    result, final = circuit.copy_empty_like(), []
-    for index, item in enumerate(circuit.data):
-        if item.name == "measure" and index not in middle:
-            final.append(item)
-        else:
-            result.append(item, copy=False)
-    for item in final:
+    result, final = split_final_measurements(circuit)
+    for item in final.data:
         result.append(item, copy=False)
     return result
+
+
+def split_final_measurements(circuit: QuantumCircuit) -> tuple[QuantumCircuit, QuantumCircuit]:
+    """The circuit without its final measurements, and those alone."""
+    middle = mid_circuit_measurements(circuit)
+    rest, final = circuit.copy_empty_like(), circuit.copy_empty_like()
+    final.global_phase = 0
+    for index, item in enumerate(circuit.data):
+        (final if item.name == "measure" and index not in middle else rest).append(item, copy=False)
+    return rest, final
 
 
 def components(circuit: QuantumCircuit) -> list[list[int]]:

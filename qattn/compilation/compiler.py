@@ -14,7 +14,14 @@ from qiskit.transpiler import PassManager, Target, TranspilerError
 from qiskit.transpiler.passes import ApplyLayout, EnlargeWithAncilla, FullAncillaAllocation, SetLayout
 
 from qattn.compilation import candidates
-from qattn.compilation.circuit_analysis import compact, is_static, measure_last, reuse_qubits, used_qubits
+from qattn.compilation.circuit_analysis import (
+    compact,
+    is_static,
+    measure_last,
+    reuse_qubits,
+    split_final_measurements,
+    used_qubits,
+)
 from qattn.compilation.conformance import check_circuit, check_template
 from qattn.compilation.costs import circuit_loss, depth, duration, two_qubit_gates, usage
 from qattn.compilation.fingerprint import Cache, circuit_fingerprint, target_fingerprint
@@ -124,12 +131,18 @@ class Compiler:
 
     def __getstate__(self) -> dict[str, object]:
         """A pickle holds the target and no cache. The backend, with its account, was never kept."""
-        return {name: value for name, value in vars(self).items() if name not in ("_routed", "_compiled")}
+        caches = ("_routed", "_finished", "_compiled")
+        return {name: value for name, value in vars(self).items() if name not in caches}
 
     @cached_property
     def _routed(self) -> Cache[_Routed]:
         # A pass manager can be changed, so what it gives is not kept for other compilers.
         return _ROUTED if self.pass_manager is None else _new_cache()
+
+    @cached_property
+    def _finished(self) -> Cache[Compiled]:
+        """A forecast and the run itself have different templates of the same circuit."""
+        return Cache(1_000_000, lambda compiled: max(len(compiled.circuit.data), 2_000))
 
     @cached_property
     def _compiled(self) -> WeakKeyDictionary[Template, dict[tuple[int, bool], Compiled]]:
@@ -159,12 +172,26 @@ class Compiler:
         key = (fingerprint, self._fingerprint, self._exact, candidates.SOURCES)
         routed = self._routed.get(key, lambda: self._route(template, what))
         places = self._places(routed, experiment)
+        angles = 0 if experiment.pooled else experiment.template.size
+        return self._finished.get(
+            (key, tuple(places), angles, template.name, repr(template.metadata)),
+            lambda: self._finish(template, fingerprint, routed, places, angles, what),
+        )
+
+    def _finish(
+        self,
+        template: QuantumCircuit,
+        fingerprint: str,
+        routed: _Routed,
+        places: list[Place],
+        angles: int,
+        what: str,
+    ) -> Compiled:
+        """The copies at their places, each with that many angles of its own, checked against the backend."""
         if routed.placer is None:
             circuit = routed.circuit.copy()
         else:
-            circuit = _lay_out(
-                routed.circuit, places, 0 if experiment.pooled else experiment.template.size, self.target
-            )
+            circuit = _lay_out(routed.circuit, places, angles, self.target)
         circuit.name, circuit.metadata = template.name, dict(template.metadata)
         if self._checks:
             check_circuit(circuit, self._accepted, what, self._name, device=self.ibm)
@@ -243,30 +270,34 @@ def _vetted(circuit: object, template: QuantumCircuit, what: str) -> QuantumCirc
 
 
 def _lay_out(single: QuantumCircuit, places: Sequence[Place], angles: int, target: Target) -> QuantumCircuit:
-    """A circuit as wide as the device, with a copy of ``single`` at each place.
+    """A circuit as wide as the device, with a copy of ``single`` at each place, and the measurements last.
 
     Each copy has that many ``angles`` of its own. With none, all keep the Parameters of ``single``.
     """
-    whole = single
-    if len(places) > 1:
-        whole, vector = (
-            QuantumCircuit(len(places) * single.num_qubits),
-            ParameterVector("angle", len(places) * angles),
-        )
-        for copy in range(len(places)):
-            for register in single.cregs:
-                whole.add_register(ClassicalRegister(len(register), f"{register.name}_{copy}"))
-            own = single
-            if angles:
-                own = single.assign_parameters([vector[copy * angles + p.index] for p in single.parameters])
-            qubits = range(copy * single.num_qubits, (copy + 1) * single.num_qubits)
-            whole.compose(own, qubits, range(copy * single.num_clbits, whole.num_clbits), inplace=True)
+    whole = single if len(places) == 1 else _side_by_side(single, len(places), angles)
     physical = [qubit for place in places for qubit in place.qubits]
     passes = [SetLayout(physical), FullAncillaAllocation(target), EnlargeWithAncilla(), ApplyLayout()]
     # Passes would reorder the instructions, so they only make the empty circuit and its layout.
     circuit = PassManager(passes).run(whole.copy_empty_like())
     circuit.compose(whole, physical, circuit.clbits, inplace=True)
-    return _in_order(circuit)
+    return circuit
+
+
+def _side_by_side(single: QuantumCircuit, copies: int, angles: int) -> QuantumCircuit:
+    """The gates of all copies of a static circuit, and then their measurements."""
+    whole, vector = QuantumCircuit(copies * single.num_qubits), ParameterVector("angle", copies * angles)
+    for copy in range(copies):
+        for register in single.cregs:
+            whole.add_register(ClassicalRegister(len(register), f"{register.name}_{copy}"))
+    for half in split_final_measurements(single):
+        for copy in range(copies):
+            own = half
+            if angles:
+                own = half.assign_parameters([vector[copy * angles + p.index] for p in half.parameters])
+            qubits = range(copy * single.num_qubits, (copy + 1) * single.num_qubits)
+            clbits = range(copy * single.num_clbits, (copy + 1) * single.num_clbits)
+            whole.compose(own, qubits, clbits, inplace=True)
+    return whole
 
 
 def _in_order(circuit: QuantumCircuit) -> QuantumCircuit:

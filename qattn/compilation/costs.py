@@ -149,6 +149,9 @@ def _costliest_shot(
 
     Control flow that compares no bits with a value, or that is nested, counts with all its bodies.
     """
+    if not circuit.has_control_flow_op():
+        yield from steps(circuit)
+        return
     tested, listed = conditions(circuit), list(with_bodies(circuit))
     # For each reading, what each value costs more than one that no branch tests.
     extra: dict[Reading, dict[int, float]] = defaultdict(lambda: defaultdict(float))

@@ -8,6 +8,8 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
+from qattn._util.arrays import bit_count
+
 Neighbours = Mapping[int, Sequence[int]]
 
 
@@ -83,7 +85,7 @@ def _tables(size: int, pairs: tuple[tuple[int, int], ...]) -> tuple[NDArray[np.i
     reached = sets & -sets
     while not np.array_equal(reached, grown := around[reached] & sets):
         reached = grown
-    count = np.bitwise_count(sets).astype(np.int8)
+    count = bit_count(sets).astype(np.int8)
     # The size of the smallest connected superset, which is a minimum over one wire at a time.
     tree = np.where(reached == sets, count, np.int8(size))
     for wire in range(size):
