@@ -77,7 +77,9 @@ def joined(pub: Pub, found: Sequence[tuple[Piece, Sequence[Sequence[Tally]]]]) -
                 tallies[row][copy].append(tally)
 
     def summed(some: list[Tally]) -> Tally:
-        read, weights = map(np.concatenate, zip(*some or [([0], [pub.shots or 1.0])], strict=True))
+        if not some:
+            return np.zeros(1, dtype=np.int64), np.array([pub.shots or 1.0])
+        read, weights = map(np.concatenate, zip(*some, strict=True))
         outcomes, where = np.unique(read, return_inverse=True)
         return outcomes, np.bincount(where, weights).astype(weights.dtype)
 
@@ -139,8 +141,6 @@ def _shared_out(piece: Piece, count: int) -> Iterator[Piece]:
     each, more = divmod(piece.pub.shots or 0, count)
     for shots, repeats in ((each + 1, more), (each, count - more)):
         if shots and repeats:
-            values, slots = (
-                np.repeat(array, repeats, axis=0) for array in (piece.pub.values, piece.pub.slots)
-            )
+            values, slots = piece.pub.values.repeat(repeats, axis=0), piece.pub.slots.repeat(repeats, axis=0)
             rows = np.repeat(piece.rows, repeats).tolist()
             yield Piece(Pub(piece.pub.circuit, values, shots, slots), rows, piece.copy)

@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
+from functools import cache
+
 import psutil
 from qiskit.circuit import QuantumCircuit
 from qiskit.providers import BackendV2
 
-from qattn.backends.simulators.sampling import MAX_DENSITY_QUBITS
 from qattn.compilation.circuit_analysis import components, is_static, steps, used_qubits
 from qattn.compilation.conformance import NARROWER
 from qattn.compilation.targets import is_noisy
 
+#: The widest noisy circuit that is simulated as a density matrix.
+MAX_DENSITY_QUBITS = 12
 #: A simulation that is expected to take longer than this many seconds is announced.
 LONG_SECONDS = 600.0
-#: The bytes that Aer holds for each shot of a circuit, although it returns only counts.
-_AER_SHOT_BYTES = 100
+#: The bytes that Aer and Qiskit's simulator hold for each shot of a circuit, though they return counts.
+SHOT_BYTES = 100
+#: What to do about too many shots.
+FEWER_SHOTS = 'Use fewer shots, or backend="aer", which draws any number at once'
 #: About how long Aer takes: to take in a gate, for a gate in a shot, for an amplitude, and to sample a shot.
 _GATE_SECONDS, _SHOT_GATE_SECONDS, _AMPLITUDE_SECONDS, _SAMPLE_SECONDS = 2e-5, 3e-7, 2e-9, 3e-7
 
@@ -25,13 +30,14 @@ def check_state(what: str, name: str, qubits: int, density_matrix: bool = False)
     _check_bytes(need, f"simulating {qubits} qubits of the {what} circuit on {name}", NARROWER)
 
 
-def check_aer_shots(what: str, name: str, shots: int) -> None:
-    """Raise ``ValueError`` if Aer would run out of memory for that many shots of one circuit."""
-    _check_bytes(
-        _AER_SHOT_BYTES * shots,
-        f"holding {shots:,} shots of the {what} circuit on {name}",
-        'Use fewer shots, shots=None, or backend="aer", which draws any number at once',
-    )
+def check_shots(what: str, name: str, shots: int, each: int = SHOT_BYTES) -> None:
+    """Raise ``ValueError`` if that many shots, of ``each`` bytes, would not fit in memory."""
+    _check_bytes(each * shots, f"holding {shots:,} shots of the {what} circuit on {name}", FEWER_SHOTS)
+
+
+def memory_holds(need: float) -> bool:
+    """Whether that many bytes fit in the half of this machine's memory that a simulation may take."""
+    return need <= _memory()
 
 
 def widest_part(circuit: QuantumCircuit) -> int:
@@ -39,9 +45,9 @@ def widest_part(circuit: QuantumCircuit) -> int:
     return max(map(len, components(circuit)), default=0)
 
 
-def aer_seconds(backend: BackendV2, circuit: QuantumCircuit, shots: float | None) -> float:
-    """About how long Aer takes over one binding of a circuit."""
-    qubits, noisy = len(used_qubits(circuit)), is_noisy(backend)
+def aer_seconds(backend: BackendV2 | None, circuit: QuantumCircuit, shots: float | None) -> float:
+    """About how long Aer takes over one binding of a circuit. Without a backend there is no noise."""
+    qubits, noisy = len(used_qubits(circuit)), backend is not None and is_noisy(backend)
     gates = sum(step.chance for step in steps(circuit))
     by_density = noisy and qubits <= MAX_DENSITY_QUBITS and (shots is None or 2**qubits < shots)
     if shots is None or (is_static(circuit) and (by_density or not noisy)):
@@ -62,9 +68,14 @@ def announcement(name: str, seconds: dict[str, float]) -> str | None:
     )
 
 
+@cache
+def _memory() -> int:
+    return int(psutil.virtual_memory().total) // 2
+
+
 def _check_bytes(need: int, doing: str, cure: str) -> None:
-    if need > (have := psutil.virtual_memory().total // 2):
+    if not memory_holds(need):
         raise ValueError(
             f"{doing} takes {need / 2**30:,.1f} GiB, but half of this machine's memory is "
-            f"{have / 2**30:,.1f} GiB. {cure}"
+            f"{_memory() / 2**30:,.1f} GiB. {cure}"
         )

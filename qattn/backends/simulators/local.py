@@ -20,7 +20,7 @@ from qattn.backends.simulators import exact, feasibility
 from qattn.backends.simulators.copies import apart, joined, sample_pubs, whole
 from qattn.backends.simulators.noisy.aer_model import ModelNoise, noisy_probabilities
 from qattn.backends.simulators.noisy.device import SimulatedDevice
-from qattn.backends.simulators.sampling import MAX_DENSITY_QUBITS
+from qattn.backends.simulators.sampling import is_simulator
 from qattn.backends.simulators.statevector import MAX_QUBITS
 from qattn.compilation.circuit_analysis import is_static, used_qubits
 from qattn.compilation.compiler import Compiler
@@ -41,8 +41,8 @@ from qattn.experiments.outcomes import Tally
 
 #: The most twirled circuits for a binding in a backend's own ``run``, unless the caller chooses.
 RANDOMIZATIONS = 8
-#: Up to this width, Aer would not refuse packed copies at once, but simulate them as one state.
-_AER_QUBITS = 36
+#: A simulator takes packed copies as one state. At these widths that is slow, and yet not refused at once.
+_SLOW_WIDTHS = range(11, 37)
 
 
 class LocalEngine(BlockingEngine):
@@ -104,7 +104,7 @@ class LocalEngine(BlockingEngine):
             self._warn_of_missed_noise(experiment.name, circuit)
             if self._emulates(experiment.shots is None):
                 seconds[experiment.name] += self._check_emulation(experiment)
-            elif runs_on_aer(self.backend):
+            elif self.capabilities.exact:
                 seconds[experiment.name] += self._check_aer(experiment, circuit)
         if not self._announced and (message := feasibility.announcement(name, seconds)):
             self._announced = True
@@ -170,7 +170,7 @@ class LocalEngine(BlockingEngine):
             count = min(count, RANDOMIZATIONS)
         run = partial(sample_pubs, self.backend, pubs, Suppression.of(job.options), count, rng, done)
         packed = max((len(used_qubits(pub.circuit)) for pub, _ in pubs if pub.slots.shape[1] > 1), default=0)
-        if self._side_by_side and packed > (_AER_QUBITS if runs_on_aer(self.backend) else 0):
+        if packed and self._takes_side_by_side(packed):
             try:
                 return run(whole)
             except RuntimeError as error:
@@ -179,6 +179,16 @@ class LocalEngine(BlockingEngine):
                     raise
                 self._side_by_side = False
         return run(apart)
+
+    def _takes_side_by_side(self, qubits: int) -> bool:
+        """Whether to try copies of so many qubits in all as one circuit."""
+        if runs_on_aer(self.backend):
+            return self._side_by_side and qubits >= _SLOW_WIDTHS.stop
+        return self._side_by_side and not (qubits in _SLOW_WIDTHS and self._simulates)
+
+    @cached_property
+    def _simulates(self) -> bool:
+        return is_simulator(self.backend)
 
     def _warn_of_missed_noise(self, what: str, circuit: QuantumCircuit) -> None:
         """A device's noise model without its coupling map leaves the gates on all other pairs perfect."""
@@ -210,21 +220,31 @@ class LocalEngine(BlockingEngine):
         seconds = self._device.seconds(experiment, compiled, Suppression.of(options))
         if seconds == math.inf and experiment.shots is None:
             raise self._too_large(experiment.name, compiled.single)
-        if seconds == math.inf:
+        if seconds == math.inf and experiment.shots is not None:
+            feasibility.check_shots(experiment.name, name, int(experiment.shots.max()))
             feasibility.check_state(experiment.name, name, feasibility.widest_part(compiled.single))
+            raise ValueError(
+                f"simulating the {experiment.name} circuit on {name} would not fit in memory. "
+                f"Use fewer shots. {NARROWER}"
+            )
         return seconds
 
     def _check_aer(self, experiment: Experiment, circuit: QuantumCircuit) -> float:
-        """The seconds that an experiment takes on Aer. Raises ``ValueError`` if it does not fit."""
+        """The seconds that an experiment takes on Aer, or at least on Qiskit's own simulator.
+
+        Raises ``ValueError`` if it does not fit.
+        """
         what, name, shots = experiment.name, self.capabilities.name, experiment.shots
         if shots is not None:
-            feasibility.check_aer_shots(what, name, int(shots.max()))
+            feasibility.check_shots(what, name, int(shots.max()))
         elif self.capabilities.noisy and not is_static(circuit):
             raise ValueError(
                 f"shots=None cannot follow the mid-circuit measurements of the {what} circuit under the "
                 f'noise model of {name}. Give a number of shots, or use backend="aer"'
             )
-        elif len(used_qubits(circuit)) > (MAX_DENSITY_QUBITS if self.capabilities.noisy else MAX_QUBITS):
+        elif len(used_qubits(circuit)) > (
+            feasibility.MAX_DENSITY_QUBITS if self.capabilities.noisy else MAX_QUBITS
+        ):
             raise self._too_large(what, circuit)
         twirls = self.sampler_options is not None and experiment.calibrate_readout and is_static(circuit)
         circuits = RANDOMIZATIONS if twirls and shots is not None else 1

@@ -10,14 +10,13 @@ from qiskit.circuit import QuantumCircuit
 from qiskit.providers import BackendV2
 from qiskit.result import Result
 
+from qattn.backends.simulators.feasibility import FEWER_SHOTS, MAX_DENSITY_QUBITS
 from qattn.compilation.circuit_analysis import is_static, used_qubits
 from qattn.compilation.dispatch import Pub
 from qattn.compilation.targets import is_noisy, runs_on_aer
 
 #: Aer seeds the circuits of one run this far apart, and shot ``i`` of a circuit with its seed plus ``i``.
 AER_SEED_STRIDE = 2113
-#: The widest noisy circuit that is simulated as a density matrix.
-MAX_DENSITY_QUBITS = 12
 #: The most gates in the bound circuits of one run, which are all in memory together.
 MAX_RUN_GATES = 1_000_000
 
@@ -51,13 +50,7 @@ def sample(
                 prepare(pubs[index].circuit.assign_parameters(pubs[index].values[row]))
                 for index, row in batch
             ]
-            result = backend.run(
-                circuits, shots=shots, seed_simulator=int(rng.integers(seeds)), **options
-            ).result()
-            if not result.success:
-                raise RuntimeError(
-                    f"{backend.name} failed to run the {circuits[0].name} circuit: {result.status}"
-                )
+            result = _run(backend, circuits, shots, seed_simulator=int(rng.integers(seeds)), **options)
             seeded = runs_on_aer(backend) or _is_seeded(backend, result)
             if len(batch) > 1 and runs_on_aer(backend) and _overlapping(result, shots or 0):
                 # A subclass's ``run`` brought noise that its options do not show.
@@ -67,6 +60,31 @@ def sample(
                 done(index)
             start += len(batch)
     return counts
+
+
+def is_simulator(backend: BackendV2) -> bool:
+    """Whether an unknown backend is a simulator. Unless its options say so, it is asked for one shot."""
+    if hasattr(backend.options, "seed_simulator"):
+        return True
+    circuit = QuantumCircuit(backend.num_qubits, 1, name="trial")
+    circuit.measure(0, 0)
+    return _is_seeded(backend, _run(backend, [circuit], 1, seed_simulator=0))
+
+
+def _run(backend: BackendV2, circuits: list[QuantumCircuit], shots: int | None, **options: object) -> Result:
+    """The result of a run that succeeded. A backend of the caller's own may hold every shot in memory."""
+    try:
+        result = backend.run(circuits, shots=shots, **options).result()
+        if not result.success and "bad_alloc" in str(result.status):
+            raise MemoryError(result.status)
+    except MemoryError as error:
+        raise ValueError(
+            f"{backend.name} ran out of memory for {shots:,} shots of the {circuits[0].name} circuit. "
+            f"{FEWER_SHOTS}"
+        ) from error
+    if not result.success:
+        raise RuntimeError(f"{backend.name} failed to run the {circuits[0].name} circuit: {result.status}")
+    return result
 
 
 def _sharing(backend: BackendV2, pub: Pub) -> tuple[bool, str | None]:

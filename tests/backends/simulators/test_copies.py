@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from qiskit import QuantumCircuit
 from qiskit.circuit.library import RXGate
+from qiskit.transpiler import InstructionProperties
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, coherent_unitary_error
 
@@ -41,11 +42,22 @@ def test_a_backend_of_ones_own_gets_packed_circuits():
 
 
 def test_copies_run_apart_on_a_backend_that_turns_out_to_be_too_small_for_them():
-    backend, one = Foreign(line(80).target), experiment(bindings=20, shots=500)
+    backend, one = Foreign(line(80, noise_info=False).target), experiment(bindings=20, shots=500)
+    for name in ("cx", "measure"):
+        for qubits in backend.target[name]:
+            backend.target.update_instruction_properties(name, qubits, InstructionProperties(1e-7, 0.01))
     outcomes = run(LocalEngine(backend), one)
     first, *others = [len(used_qubits(circuit)) for circuit, _ in sent(backend)]
     assert first > 40
     assert others == [3] * 20
+    assert_sampled_from(table(outcomes), ideal(triangle, one.values))
+
+
+@pytest.mark.parametrize(("hardware", "widths"), [(True, [12]), (False, [3] * 4)])
+def test_a_simulator_of_ones_own_is_spared_the_joint_state_of_many_copies(hardware, widths):
+    backend, one = Foreign(line(19).target, hardware=hardware), experiment(bindings=4, shots=500)
+    outcomes = run(LocalEngine(backend), one)
+    assert [len(used_qubits(circuit)) for circuit, _ in sent(backend)] == widths
     assert_sampled_from(table(outcomes), ideal(triangle, one.values))
 
 

@@ -172,7 +172,7 @@ class _Stack:
 
     def discard(self, qubit: int) -> None:
         """Trace a qubit out."""
-        self.tensor = self.tensor.take(0, self._axis(qubit))
+        self.tensor = self._expectation(0, qubit)
         self._live.remove(qubit)
 
     def apply(self, matrices: Floats, qubits: tuple[int, ...], rows: Integers | None = None) -> None:
@@ -201,7 +201,7 @@ class _Stack:
     def measure(self, measurement: Measurement, place: int, keep: bool) -> None:
         """Split each row by what is read, which need not be what the qubit then holds."""
         axis = self._axis(measurement.qubits[0])
-        total, z = self.tensor.take(0, axis), self.tensor.take(3, axis)
+        total, z = (self._expectation(pauli, measurement.qubits[0]) for pauli in (0, 3))
         zero, one, rows = total + z, total - z, []
         for if_zero, if_one in (measurement.confusion.T / 2).tolist():
             total = if_zero * zero + if_one * one
@@ -213,6 +213,9 @@ class _Stack:
             self._live.remove(measurement.qubits[0])
         self.tensor, self.binding = np.concatenate(rows), np.tile(self.binding, 2)
         self.record = np.concatenate([self.record & ~(1 << place), self.record | 1 << place])
+
+    def _expectation(self, pauli: int, qubit: int) -> Floats:
+        return np.asarray(self.tensor.take(pauli, self._axis(qubit)))
 
     def _axis(self, qubit: int) -> int:
         return len(self._live) - self._live.index(qubit)
@@ -228,7 +231,7 @@ class _SampledStack(_Stack):
     def measure(self, measurement: Measurement, place: int, keep: bool) -> None:
         """Share each row's shots between the two readings, and drop the rows that get none."""
         super().measure(measurement, place, keep)
-        chances = self.tensor[(slice(None), *[0] * len(self._live))].clip(0)
+        chances = self.tensor.reshape(len(self.tensor), -1)[:, 0].clip(0)
         zeros, ones = chances.reshape(2, -1)
         read_one = self._rng.binomial(self.shots, ones / (zeros + ones))
         shots = np.concatenate([self.shots - read_one, read_one])

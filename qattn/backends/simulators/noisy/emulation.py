@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
 
@@ -9,6 +10,7 @@ import numpy as np
 from qiskit.circuit import QuantumCircuit
 
 from qattn._util.arrays import Array, Floats, Integers
+from qattn.backends.simulators.feasibility import memory_holds
 from qattn.backends.simulators.noisy import trajectories
 from qattn.backends.simulators.noisy.channels import Bindings
 from qattn.backends.simulators.noisy.density import DensitySimulator
@@ -20,6 +22,8 @@ from qattn.experiments.outcomes import Tally
 
 #: The most outcomes of one copy for which its parts' probabilities are multiplied out before drawing.
 _MAX_JOINT = 2**20
+#: Beyond that, the parts are joined shot by shot: the bytes for a shot, and the seconds for each part of it.
+_SHOT_BYTES, _SHOT_SECONDS = 32, 5e-8
 #: The most bits of a part whose every outcome gets a probability.
 _MAX_EXACT_BITS = 24
 
@@ -40,10 +44,21 @@ class Emulator:
         self._width = width
         self._columns = {parameter: column for column, parameter in enumerate(circuit.parameters)}
         self._parts = [(part, DensitySimulator(part)) for part in noisy_parts(circuit, noise, suppression)]
+        self._parts_of_copy = Counter(part.clbits[0] // width for part, _ in self._parts)
 
     def seconds(self, shots: int | None) -> float:
         """About how long one row of bindings takes here. It is infinite if no method fits in memory."""
-        return sum(min(_methods(part, density, shots).values()) for part, density in self._parts)
+        methods = [_methods(part, density, shots) for part, density in self._parts]
+        seconds = sum(min(costs.values()) for costs in methods)
+        drawn = any(costs["exact"] > min(costs.values()) for costs in methods)
+        if (
+            shots
+            and max(self._parts_of_copy.values(), default=0) > 1
+            and (drawn or 2**self._width > _MAX_JOINT)
+        ):
+            fits = memory_holds(shots * (_SHOT_BYTES + 8 * max(self._parts_of_copy.values())))
+            seconds += shots * len(self._parts) * _SHOT_SECONDS if fits else np.inf
+        return seconds
 
     def run(self, pub: Pub, rng: np.random.Generator, done: Callable[[float], None]) -> list[list[Tally]]:
         """A tally for each row of a pub of this circuit, and each copy. In an unused slot all shots read 0.
@@ -70,7 +85,7 @@ class Emulator:
         shots: int | None,
         rng: np.random.Generator,
     ) -> Iterator[Tally]:
-        """For each binding, the part's probabilities, or its counts where shots are the cheaper way."""
+        """For each binding, the part's probabilities, or its counts if it is alone or shots are cheaper."""
         own = sorted(self._columns[parameter] for parameter in part.parameters)
         _, first, where = np.unique(values[:, own], axis=0, return_index=True, return_inverse=True)
         costs = _methods(part, density, shots)
@@ -83,9 +98,12 @@ class Emulator:
 
         if method == "exact" or shots is None:
             tables = density.probabilities(Bindings(values[first], self._columns, dtype))
-            chances = [row for table in tables for row in table]
-            outcomes = in_copy(np.arange(2 ** len(part.clbits)))
-            yield from ((outcomes, chances[index]) for index in where.ravel())
+            chances, outcomes = np.vstack(list(tables)), in_copy(np.arange(2 ** len(part.clbits)))
+            if shots and self._parts_of_copy[part.clbits[0] // self._width] == 1:
+                drawn = _counts(chances[where.ravel()], shots, rng)
+                yield from ((outcomes[counts > 0], counts[counts > 0]) for counts in drawn)
+            else:
+                yield from ((outcomes, chances[index]) for index in where.ravel())
             return
         bindings = Bindings(values, self._columns, dtype if method == "sampled" else np.float64)
         for row in range(len(values)):
@@ -109,6 +127,8 @@ def _joined(tallies: Sequence[Tally], shots: int | None, rng: np.random.Generato
     """The tally of a copy from those of its independent parts, which hold counts or probabilities."""
     if not tallies:
         return np.zeros(1, dtype=np.int64), np.array([shots or 1.0])
+    if len(tallies) == 1 and shots is not None:
+        return tallies[0]
     size = np.prod([float(len(outcomes)) for outcomes, _ in tallies])
     if shots is None or (size <= _MAX_JOINT and all(weights.dtype.kind == "f" for _, weights in tallies)):
         outcomes = reduce(np.bitwise_or.outer, (outcomes for outcomes, _ in tallies)).ravel()
@@ -122,4 +142,7 @@ def _joined(tallies: Sequence[Tally], shots: int | None, rng: np.random.Generato
 
 
 def _counts(weights: Array, shots: int, rng: np.random.Generator) -> Integers:
-    return rng.multinomial(shots, weights / weights.sum()) if weights.dtype.kind == "f" else weights
+    """Shots from the probabilities along the last axis. Counts stay as they are."""
+    if weights.dtype.kind != "f":
+        return weights
+    return rng.multinomial(shots, weights / weights.sum(axis=-1, keepdims=True))

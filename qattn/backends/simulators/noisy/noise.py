@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from functools import reduce
 
 import numpy as np
 from qiskit.circuit import Gate
@@ -36,7 +35,9 @@ class DeviceNoise:
             self.target.operation_from_name(name), Gate
         ):
             return None
-        decay = reduce(np.kron, [self.decay(qubit, stated.duration or 0.0) for qubit in reversed(qubits)])
+        decay: Floats = np.ones((1, 1))
+        for qubit in qubits:
+            decay = np.asarray(np.kron(self.decay(qubit, stated.duration or 0.0), decay), dtype=float)
         size = 2 ** len(qubits)
         fidelity = (np.trace(decay) / size + 1) / (size + 1)
         missing = min(self.error_rate(name, qubits), size / (size + 1)) - (1 - fidelity)

@@ -155,7 +155,7 @@ class Timeline:
 
     def _scheduled(self, events: list[Event], qubits: tuple[int, ...]) -> list[Event]:
         """The events of these qubits with their times. An ``if`` holds up all of the qubits."""
-        used, free = set(qubits), defaultdict(int)
+        used, free = set(qubits), defaultdict[int, int](int)
         events = [event for event in events if not used.isdisjoint(event.qubits)]
         for event in reversed(events):
             wires = (*(qubits if event.bodies else event.qubits), *(~clbit for clbit in event.clbits))

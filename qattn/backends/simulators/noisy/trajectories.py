@@ -7,13 +7,13 @@ from functools import reduce
 from itertools import groupby
 
 import numpy as np
-import psutil
 from qiskit.circuit import Instruction, QuantumCircuit
 from qiskit.circuit.classical import expr
 from qiskit.quantum_info import PTM, Kraus
 from qiskit_aer import AerSimulator
 
 from qattn._util.arrays import Floats
+from qattn.backends.simulators.feasibility import SHOT_BYTES, memory_holds
 from qattn.backends.simulators.noisy.channels import Bindings, Channel, Measurement, Operation
 from qattn.backends.simulators.noisy.parts import Part
 from qattn.experiments.outcomes import Tally
@@ -23,8 +23,8 @@ _BUILD_SECONDS, _SHOT_SECONDS, _AMPLITUDE_SECONDS = 1e-3, 2e-6, 3e-8
 
 
 def seconds(part: Part, shots: int) -> float:
-    """About how long one binding takes. It is infinite if the state does not fit in half of the memory."""
-    if 16 * 2**part.qubits > psutil.virtual_memory().total // 2:
+    """About how long one binding takes. It is infinite if the state and the shots do not fit in memory."""
+    if not memory_holds(16 * 2**part.qubits + SHOT_BYTES * shots):
         return math.inf
     run = sum(
         one.condition.chance if isinstance(one, Channel) and one.condition else 1 for one in part.operations
