@@ -55,7 +55,7 @@ def dense_weights(unitary: Array, singular: Floats) -> QuantumCircuit:
     circuit = QuantumCircuit(qubits + 1)
     circuit.append(UnitaryGate(unitary, check_input=False), range(qubits))
     flag = tree_angles(np.sqrt(np.stack([kept, 1 - kept], axis=-1)), b)
-    append_load(circuit, flag, circuit.qubits[-1:], circuit.qubits[:b])
+    append_load(circuit, flag, circuit.qubits[-1:], circuit.qubits[:b], label="singular values")
     return circuit
 
 

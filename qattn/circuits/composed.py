@@ -44,7 +44,9 @@ def both_encodings(w_q: ArrayLike | Angles, w_k: ArrayLike | Angles) -> QuantumC
             append_rotation(inner, rotation, pair, inner.qubits[-1])
     else:
         for branch, part in enumerate(parts):
-            append_controlled(inner, part, inner.qubits[:-1], inner.qubits[-1:], branch)
+            append_controlled(
+                inner, part, inner.qubits[:-1], inner.qubits[-1:], branch, label=("w_q", "w_k")[branch]
+            )
     circuit = QuantumCircuit(b + 2).compose(inner, [*range(b), b + 1, b])
     if all("scale" in part.metadata for part in parts):
         circuit.metadata = {"scale": parts[0].metadata["scale"] * parts[1].metadata["scale"]}

@@ -28,13 +28,19 @@ def append_controlled(
     targets: Sequence[Qubit],
     controls: Sequence[Qubit],
     value: int,
+    *,
+    label: str,
 ) -> None:
-    """Apply ``body``, global phase included, when ``controls`` read ``value``."""
+    """Apply ``body``, global phase included, when ``controls`` read ``value``. Drawings show ``label``."""
     if not controls:
         circuit.compose(body, targets, inplace=True)
         return
     # Qiskit would take a circuit that is called "h" or "x" for the gate of that name.
-    gate = body.copy("unitary_body").to_gate().control(len(controls), ctrl_state=value, annotated=False)
+    gate = (
+        body.copy("unitary_body")
+        .to_gate(label=label)
+        .control(len(controls), ctrl_state=value, annotated=False)
+    )
     if body.parameters:
         circuit.compose(spelled_out(gate.definition), [*controls, *targets], inplace=True)
     else:

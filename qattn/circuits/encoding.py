@@ -73,7 +73,7 @@ def amplitude_encoding(x: LoadLike | ParameterVector) -> QuantumCircuit:
     load = as_load(x, encoding_angles)
     data = QuantumRegister(target_count(load), "data")
     circuit = QuantumCircuit(data, name="encoding")
-    append_load(circuit, load, data)
+    append_load(circuit, load, data, label="token")
     return circuit
 
 
@@ -97,6 +97,6 @@ def sequence_encoding(x: LoadLike, *, count: int | None = None) -> QuantumCircui
         raise ValueError(f"count is {count}, but x holds only {held} tokens")
     data, index = QuantumRegister(target_count(load), "data"), QuantumRegister(width(held), "index")
     circuit = QuantumCircuit(data, index, name="sequence_encoding")
-    append_load(circuit, encoding_angles(np.arange(held) < count, simplify=True), index)
-    append_load(circuit, load, data, index)
+    append_load(circuit, encoding_angles(np.arange(held) < count, simplify=True), index, label="positions")
+    append_load(circuit, load, data, index, label="tokens")
     return circuit

@@ -51,7 +51,7 @@ def row_test(tests: LoadAngles, start: QuantumCircuit) -> QuantumCircuit:
     source, data, test = start.qregs[0], QuantumRegister(tests.targets, "data"), QuantumRegister(1, "test")
     circuit = QuantumCircuit(source, data, test)
     circuit.h(test)
-    append_load(circuit, tests, data, [*test, *source])
+    append_load(circuit, tests, data, [*test, *source], label="query, keys")
     circuit.h(test)
     return circuit
 

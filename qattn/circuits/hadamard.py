@@ -48,7 +48,7 @@ def interference(load: Load, weights: QuantumCircuit | None = None) -> QuantumCi
     data, test = QuantumRegister(target_count(load), "data"), QuantumRegister(1, "test")
     circuit = QuantumCircuit(data, test, name="hadamard_test")
     circuit.h(test)
-    append_load(circuit, load, data, test)
+    append_load(circuit, load, data, test, label="pair")
     append_weights(circuit, weights, data, test)
     circuit.h(test)
     return circuit

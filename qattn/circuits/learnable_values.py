@@ -126,7 +126,7 @@ def learnable_value_channel(x: LoadLike, theta: ArrayLike | ParameterVector) -> 
     feature, value = QuantumRegister(b, "feature"), QuantumRegister(b, "value")
     circuit = QuantumCircuit(source, feature, value, name="learnable_value_channel")
     circuit.metadata = value_sizes(tokens, d)
-    append_load(circuit, tokens, feature, source)
+    append_load(circuit, tokens, feature, source, label="tokens")
     for level in range(b):
         span, bits = 2 ** (b - level), b + level
         table = np.zeros((2**b, 2**level), dtype=angles.dtype)
@@ -134,7 +134,7 @@ def learnable_value_channel(x: LoadLike, theta: ArrayLike | ParameterVector) -> 
             if 2 * (middle - start) == span:
                 table[:d, start // span] = angles[:, node]
         order = gray_code(bits).tolist()
-        gate = MultiplexedRy(_steps(table.ravel(), order, bits), bits, order, order[-1])
+        gate = MultiplexedRy(_steps(table.ravel(), order, bits), bits, order, order[-1], label="w_v")
         qubits = [*value[b - 1 - level :], *feature]
         circuit.compose(gate.definition if gate.is_parameterized() else gate, qubits, inplace=True)
     return circuit

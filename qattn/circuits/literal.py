@@ -53,7 +53,7 @@ def attention_map(theta: ArrayLike | LoadAngles) -> QuantumCircuit:
     load = as_load(theta, attention_angles)
     index, source = QuantumRegister(control_count(load), "A"), QuantumRegister(target_count(load), "S")
     circuit = QuantumCircuit(index, source, name="attention_map")
-    append_load(circuit, load, source, index)
+    append_load(circuit, load, source, index, label="attention")
     return circuit
 
 
@@ -71,7 +71,7 @@ def _sublayer(theta: ArrayLike | LoadAngles, x: LoadLike, w_v: ArrayLike | LoadA
     sizes = {"B": b, "A": a, "S": a, "B_prime": b, "B_V": b}
     circuit = QuantumCircuit(*(QuantumRegister(size, name) for name, size in sizes.items()))
     _, index, source, feature, value = circuit.qregs
-    append_load(circuit, rows, source, index)
+    append_load(circuit, rows, source, index, label="attention")
     circuit.compose(channel, [*source, *feature, *value], inplace=True)
     return circuit
 

@@ -62,7 +62,7 @@ def append_load(
     targets: Sequence[Qubit],
     controls: Sequence[Qubit] = (),
     *,
-    label: str | None = None,
+    label: str = "load",
 ) -> None:
     """Prepare the load's state ``c`` on ``targets``, which start in ``|0>``, when ``controls`` read ``c``.
 
@@ -76,7 +76,7 @@ def append_load(
         )
     if not isinstance(load, LoadAngles):
         for value, preparation in enumerate(load):
-            append_controlled(circuit, preparation, targets, controls, value)
+            append_controlled(circuit, preparation, targets, controls, value, label=f"{label}[{value}]")
         return
     values, start = load.single(), 0
     for depth, (parities, final) in enumerate(load.levels):

@@ -54,6 +54,7 @@ class MultiplexedRy(Gate):
         controls: The number of control qubits.
         parities: The bit mask of each step. The default is the whole Gray code.
         final: The parity left on the target at the end.
+        label: What drawings call the gate. The builders give the name of what it loads.
     """
 
     def __init__(
@@ -121,7 +122,7 @@ class MultiplexedRy(Gate):
             self.num_qubits - 1,
             [parity ^ self.final for parity in reversed(self.parities)],
             self.final,
-            self.label,
+            self.label and (self.label[:-1] if self.label.endswith("†") else f"{self.label}†"),
         )
 
     def blocks(self) -> tuple[list[int], NDArray[np.complex128]]:

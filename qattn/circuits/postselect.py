@@ -88,7 +88,7 @@ def postselect_register(
         same_size("sources", allowed=circuit.metadata["sources"], **{f"stage {number}": load.states})
         if number and not coherent:
             circuit.reset(flag)
-        append_load(circuit, load, [flag[number if coherent else 0]], source)
+        append_load(circuit, load, [flag[number if coherent else 0]], source, label=f"stage {number}")
         if not coherent:
             circuit.measure(flag[0], bits[number])
     return circuit

@@ -92,7 +92,7 @@ def _append_phase(
     """Apply ``exp(i phase (2P - 1) ⊗ Y)``, where ``P`` projects ``zeros`` onto 0 and Y acts on ``signal``."""
     steps = [-4 * phase / 2 ** len(zeros)] * 2 ** len(zeros)
     steps[0] = steps[0] + 2 * phase
-    gate = MultiplexedRy(steps, len(zeros))
+    gate = MultiplexedRy(steps, len(zeros), label="phase")
     circuit.compose(gate.definition if gate.is_parameterized() else gate, [signal, *zeros], inplace=True)
 
 

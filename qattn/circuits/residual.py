@@ -33,7 +33,7 @@ def gated_residual(x: LoadLike, eta: ParameterValueType, *, swap: bool = False) 
     circuit = QuantumCircuit(
         residual, choice, name="gated_residual", metadata={"features": entry_count(load)}
     )
-    append_load(circuit, load, residual)
+    append_load(circuit, load, residual, label="token")
     circuit.ry(angle(eta, "eta"), choice)
     if swap:
         value = QuantumRegister(len(residual), "value")
@@ -61,9 +61,9 @@ def coherent_residual(x: LoadLike, branch: QuantumCircuit, eta: ParameterValueTy
     load, branch = as_load(x, encoding_angles), gates_only(branch, "the branch")
     data, choice = QuantumRegister(branch.num_qubits, "data"), QuantumRegister(1, "choice")
     circuit = QuantumCircuit(data, choice, name="coherent_residual")
-    append_load(circuit, load, data[: min(target_count(load), len(data))])
+    append_load(circuit, load, data[: min(target_count(load), len(data))], label="token")
     circuit.ry(angle(eta, "eta"), choice)
-    append_controlled(circuit, branch, data, choice, 1)
+    append_controlled(circuit, branch, data, choice, 1, label="branch")
     circuit.h(choice)
     read(circuit, choice)
     return circuit

@@ -106,11 +106,11 @@ def cosine_softmax_angles(theta: ArrayLike) -> LoadAngles:
     return tree_angles(cosine_amplitudes(theta)[..., None, :], 0)
 
 
-def source_register(load: Load, name: str) -> QuantumCircuit:
+def source_register(load: Load, name: str, label: str) -> QuantumCircuit:
     """A circuit that prepares the register ``source``. Its metadata tells how many sources there are."""
     source = QuantumRegister(target_count(load), "source")
     circuit = QuantumCircuit(source, name=name, metadata={"sources": entry_count(load)})
-    append_load(circuit, load, source)
+    append_load(circuit, load, source, label=label)
     return circuit
 
 
@@ -122,7 +122,7 @@ def allowed_register(allowed: LoadLike | int, name: str) -> QuantumCircuit:
     def angles_of(row: ArrayLike, *, simplify: bool) -> LoadAngles:
         return tree_angles(lift(row, "allowed", 1)[..., None, :], 0, simplify=simplify)
 
-    return source_register(as_load(allowed, angles_of), name)
+    return source_register(as_load(allowed, angles_of), name, "allowed")
 
 
 def softmax_register(
@@ -150,7 +150,7 @@ def softmax_register(
     if isinstance(scores, LoadAngles) and (beta != 1 or mask is not None):
         raise ValueError("angles hold their beta and mask already; give those to softmax_angles")
     load = scores if isinstance(scores, LoadAngles) else softmax_angles(scores, beta, mask)
-    return source_register(load, "softmax")
+    return source_register(load, "softmax", "attention")
 
 
 def cosine_softmax_register(theta: ArrayLike | LoadAngles) -> QuantumCircuit:
@@ -166,4 +166,4 @@ def cosine_softmax_register(theta: ArrayLike | LoadAngles) -> QuantumCircuit:
         A circuit of ``a`` qubits that measures nothing.
     """
     load = theta if isinstance(theta, LoadAngles) else cosine_softmax_angles(theta)
-    return source_register(load, "cosine_softmax")
+    return source_register(load, "cosine_softmax", "attention")

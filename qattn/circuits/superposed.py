@@ -55,14 +55,16 @@ def superposed_interference(
     data, test = QuantumRegister(target_count(queries), "data"), QuantumRegister(1, "test")
     circuit = QuantumCircuit(data, test, name="superposed_hadamard_test")
     circuit.h(test)
-    for branch, (name, load) in enumerate([("query", queries), ("key", keys)]):
+    for branch, (name, label, load) in enumerate([("query", "queries", queries), ("key", "keys", keys)]):
         index = QuantumRegister(control_count(load) - isinstance(load, LoadAngles), name)
         circuit.add_register(index)
         if isinstance(load, LoadAngles):
-            append_load(circuit, load, data, [*test, *index])
+            append_load(circuit, load, data, [*test, *index], label=label)
         else:
             for value, preparation in enumerate(load):
-                append_controlled(circuit, preparation, data, [*test, *index], 2 * value + branch)
+                append_controlled(
+                    circuit, preparation, data, [*test, *index], 2 * value + branch, label=f"{name} {value}"
+                )
     append_weights(circuit, weights, data, test)
     circuit.h(test)
     return circuit
@@ -79,7 +81,7 @@ def superpose(circuit: QuantumCircuit, names: Sequence[str], shares: Load | None
     if shares is None:
         whole.h(qubits)
     else:
-        append_load(whole, shares, qubits)
+        append_load(whole, shares, qubits, label="shares")
     whole.compose(circuit, inplace=True, copy=False)
     return whole
 

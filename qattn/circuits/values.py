@@ -71,8 +71,8 @@ def value_channel(x: LoadLike, w_v: ArrayLike | LoadAngles) -> QuantumCircuit:
     value = QuantumRegister(target_count(columns), "value")
     circuit = QuantumCircuit(source, feature, value, name="value_channel")
     circuit.metadata = value_sizes(tokens, entry_count(columns))
-    append_load(circuit, tokens, feature, source)
-    append_load(circuit, columns, value, feature)
+    append_load(circuit, tokens, feature, source, label="tokens")
+    append_load(circuit, columns, value, feature, label="w_v")
     return circuit
 
 
@@ -92,7 +92,7 @@ def compiled_values(values: LoadLike) -> QuantumCircuit:
     value = QuantumRegister(target_count(load), "value")
     circuit = QuantumCircuit(source, value, name="compiled_values")
     circuit.metadata = value_sizes(load, entry_count(load))
-    append_load(circuit, load, value, source)
+    append_load(circuit, load, value, source, label="values")
     return circuit
 
 

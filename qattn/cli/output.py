@@ -23,7 +23,7 @@ from qattn.results.tables import result_text
 if TYPE_CHECKING:
     from qattn import Result
 
-_PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".webp")
+PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".webp")
 _OTHER_FILES = ("x", "layer", "wq", "wk", "wv", "mask", "record", "backend")
 
 
@@ -53,7 +53,7 @@ class Destination:
     def from_flags(cls, flags: FlagValues) -> Destination:
         """Check the paths, and that raw counts have a place to go. Call this before anything runs."""
         others = [source_path(str(flags[name]))[0] for name in _OTHER_FILES if flags.get(name)]
-        for flag, suffixes in (("plot", _PICTURES), ("output", FORMATS)):
+        for flag, suffixes in (("plot", PICTURES), ("output", FORMATS)):
             if (path := flags.get(flag)) is not None:
                 check_writable(f"--{flag}", path, suffixes)
                 if any(os.path.realpath(path) == os.path.realpath(other) for other in others):

@@ -11,6 +11,7 @@ from qiskit import qasm3, qpy
 
 from qattn.cli.circuit.catalogue import PRIMITIVES, Example, build
 from qattn.cli.circuit.command import circuit
+from qattn.cli.circuit.drawing import boxed
 from qattn.cli.circuit.gallery import index
 from qattn.cli.errors import Program
 from tests.circuits.oracles import action, close, exact, matrix
@@ -75,10 +76,38 @@ def test_it_draws_at_the_size_asked_for():
     drawn = qattn("Hadamard-Test", "-d", 8)
     assert "data_2" in drawn
     assert "data_3" not in drawn
-    assert "mux_ry" in drawn
+    assert " pair " in drawn
     opened = qattn("hadamard", "--decompose", "--parameterized")
     assert "Ry(pair[5])" in opened
-    assert "mux_ry" not in opened.lower()
+    assert " pair " not in opened
+
+
+@pytest.mark.parametrize("name", PRIMITIVES)
+def test_every_load_is_labelled_by_what_it_loads(name):
+    labels = {step.label for step in built(name).data if step.name == "mux_ry"}
+    assert not labels & {None, "load"}
+    assert "mux_ry" not in (GALLERY / f"{name}.txt").read_text(encoding="utf-8").lower(), STALE
+
+
+def test_a_load_is_one_box_with_its_targets_first():
+    row = built("row_circuit")
+    shown = {step.label: step.qubits for step in boxed(row).data if step.label}
+    source, feature, value, residual, _ = map(tuple, row.qregs)
+    loads = {"attention": source, "tokens": feature + source, "w_v": value + feature, "token": residual}
+    assert shown == loads
+    undone = boxed(built("value_channel").inverse())
+    assert [(step.label, step.qubits) for step in undone.data] == [
+        ("w_v†", value + feature),
+        ("tokens†", feature + source),
+    ]
+
+
+def test_it_draws_pictures(tmp_path):
+    for name, start in {"c.png": b"\x89PNG", "c.SVG": b"<?xml", "c.pdf": b"%PDF"}.items():
+        assert qattn("compiled_values", "-n", 2, "-d", 2, "-o", tmp_path / name) == ""
+        assert (tmp_path / name).read_bytes().startswith(start)
+    # Matplotlib writes each text of an SVG into a comment beside its outline.
+    assert "<!-- values -->" in (tmp_path / "c.SVG").read_text(encoding="utf-8")
 
 
 def test_a_drawing_suits_a_terminal_without_box_characters():
@@ -110,7 +139,8 @@ def test_it_writes_both_formats(tmp_path, parameterized):
         (["zzz"], 2, "lists them"),
         (["--qasm"], 2, "needs the NAME"),
         (["row", "--gallery", "g"], 2, "takes no NAME"),
-        (["row", "-o", "row.png"], 2, "must end in .qasm, .qpy or .txt"),
+        (["row", "-o", "row.gif"], 2, "must end in .qasm, .qpy, .txt, .png"),
+        (["row", "-n", "32", "-d", "16", "--decompose", "-o", "row.png"], 1, "a picture has room for"),
         (["row", "--qasm", "-o", "row.qpy"], 2, "does not go with"),
         (["row", "-n", "0"], 2, "not in the range"),
         (["row", "-o", "missing/row.qasm"], 1, "no folder"),

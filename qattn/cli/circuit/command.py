@@ -12,7 +12,7 @@ import click
 from qattn._util.atomic import write_atomically
 from qattn._util.text import printable
 from qattn.cli.backends import columns
-from qattn.cli.output import check_writable
+from qattn.cli.output import PICTURES, check_writable
 from qattn.cli.terminal import say
 
 
@@ -36,7 +36,7 @@ def _for_terminal(text: str) -> str:
     try:
         text.encode(sys.stdout.encoding or "utf-8")
     except UnicodeEncodeError:
-        plain = {"─": "-", "═": "=", "│": "|", "║": "|", "■": "*", "«": "<", "»": ">", "π": "p"}
+        plain = {"─": "-", "═": "=", "│": "|", "║": "|", "■": "*", "«": "<", "»": ">", "π": "p", "†": "'"}
         return "".join(one if one.isascii() else plain.get(one, "+") for one in text)
     return text
 
@@ -47,9 +47,11 @@ def _for_terminal(text: str) -> str:
 @click.option("-d", type=click.IntRange(1, 32), default=4, metavar="D", help="Features, 1 to 32. Default: 4.")
 @click.option("--seed", type=click.IntRange(min=0), default=0, metavar="N", help="Chooses the random data.")
 @click.option("--parameterized", is_flag=True, help="A template, with Parameters in place of the data.")
-@click.option("--decompose", is_flag=True, help="Open each multiplexer into its Ry and CX gates.")
+@click.option("--decompose", is_flag=True, help="Open each load into its Ry and CX gates.")
 @click.option("--qasm", is_flag=True, help="Print OpenQASM 3 in place of the drawing.")
-@click.option("--output", "-o", metavar="FILE", help="Write a file: .qasm, .qpy, or .txt for the drawing.")
+@click.option(
+    "--output", "-o", metavar="FILE", help="Write .qasm or .qpy, or draw to .txt, .png, .svg or .pdf."
+)
 @click.option("--gallery", metavar="FOLDER", help="Write every primitive there, with an index of counts.")
 def circuit(
     name: str | None,
@@ -70,13 +72,14 @@ def circuit(
         raise click.UsageError("--gallery writes every primitive, so it takes no NAME")
     suffix = ".qasm" if qasm else ".txt"
     if output is not None:
-        check_writable("--output", output, (".qasm", ".qpy", ".txt"))
+        check_writable("--output", output, (".qasm", ".qpy", ".txt", *PICTURES))
         suffix = Path(output).suffix.lower()
         if qasm and suffix != ".qasm":
             raise click.UsageError(f"--qasm does not go with {output}; name a file that ends in .qasm")
 
     from qattn.cli.circuit.catalogue import PRIMITIVES, Example, build
-    from qattn.cli.circuit.gallery import decomposed, drawing, qasm_text, qpy_bytes, write_gallery
+    from qattn.cli.circuit.drawing import decomposed, picture_drawing, text_drawing
+    from qattn.cli.circuit.gallery import qasm_text, qpy_bytes, write_gallery
 
     if gallery is not None:
         say(f"Wrote {write_gallery(Path(gallery), n, d, seed)} files to {printable(gallery)}.")
@@ -91,9 +94,11 @@ def circuit(
     built = decomposed(built) if decompose else built
     if output is not None and suffix == ".qpy":
         write_atomically(output, qpy_bytes(built))
+    elif output is not None and suffix in PICTURES:
+        write_atomically(output, picture_drawing(built, suffix[1:]))
     elif output is not None:
-        write_atomically(output, qasm_text(built) if suffix == ".qasm" else drawing(built))
+        write_atomically(output, qasm_text(built) if suffix == ".qasm" else text_drawing(built))
     elif qasm:
         say(qasm_text(built).rstrip())
     else:
-        say(_for_terminal(drawing(built, max(shutil.get_terminal_size((110, 24)).columns, 40))).rstrip())
+        say(_for_terminal(text_drawing(built, max(shutil.get_terminal_size((110, 24)).columns, 40))).rstrip())

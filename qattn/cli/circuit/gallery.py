@@ -1,4 +1,4 @@
-"""A primitive as a drawing, OpenQASM 3 or QPY, and the gallery that holds them all."""
+"""A primitive as OpenQASM 3 or QPY, and the gallery that holds them all."""
 
 from __future__ import annotations
 
@@ -8,11 +8,11 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from qiskit import qasm3, qpy, transpile
-from qiskit.circuit import Gate, QuantumCircuit
+from qiskit.circuit import QuantumCircuit
 
 from qattn._util.atomic import write_atomically
-from qattn.circuits import MultiplexedRy
 from qattn.cli.circuit.catalogue import PRIMITIVES, Example, build
+from qattn.cli.circuit.drawing import text_drawing
 
 _TITLE = "# The circuit gallery"
 _INTRODUCTION = """\
@@ -21,33 +21,12 @@ d = {d} features (seed {seed}). `qattn circuit --gallery circuits` makes this fo
 `qattn circuit NAME` gives other sizes, templates and QPY.
 
 The counts are those of the circuits as built, in CX and one-qubit gates on all-to-all qubits. CX gates in
-branches all count, though a shot takes only some. In a drawing, a `mux_ry` box rotates its qubit 0 by an
-angle that its other qubits choose.
+branches all count, though a shot takes only some. In a drawing, a box is named for what it loads.
+The state goes onto its first qubits, and any others choose which state that is.
 
 | primitive | what it is | qubits | CX | measurements | resets | branches | drawing |
 | --- | --- | ---: | ---: | ---: | ---: | ---: | --- |
 """
-
-
-def decomposed(circuit: QuantumCircuit) -> QuantumCircuit:
-    """The circuit with our multiplexers and controlled sub-circuits opened into Qiskit's own gates."""
-    names = {step.name for step in circuit.data if not step.is_standard_gate()}
-    names -= {"measure", "reset", "if_else"}
-    return circuit.decompose(sorted(names)) if names else circuit
-
-
-def drawing(circuit: QuantumCircuit, width: int = 110) -> str:
-    """A text drawing. A multiplexer of several angles is a box without them."""
-    shown = circuit.copy_empty_like()
-    for step in circuit.data:
-        if isinstance(step.operation, MultiplexedRy) and len(step.params) > 1:
-            step = step.replace(Gate("mux_ry", len(step.qubits), [], label="mux_ry"), params=[])
-        elif isinstance(step.operation, MultiplexedRy):
-            shown.compose(step.operation.definition, step.qubits, inplace=True)
-            continue
-        shown.append(step)
-    lines = shown.draw("text", fold=width).lines()
-    return "\n".join(line.rstrip() for line in lines).rstrip() + "\n"
 
 
 def qasm_text(circuit: QuantumCircuit) -> str:
@@ -95,7 +74,7 @@ def write_gallery(folder: Path, n: int, d: int, seed: int) -> int:
     # The index goes first, so that a folder left half written is still known as a gallery.
     files = {readme.name: index(built, n, d, seed)}
     for name, circuit in built.items():
-        files |= {f"{name}.qasm": qasm_text(circuit), f"{name}.txt": drawing(circuit)}
+        files |= {f"{name}.qasm": qasm_text(circuit), f"{name}.txt": text_drawing(circuit)}
     folder.mkdir(parents=True, exist_ok=True)
     for name, content in files.items():
         write_atomically(folder / name, content)
