@@ -10,6 +10,7 @@ from typing import Any
 from qattn.api.execution import check_rounds
 from qattn.api.setup import open_task
 from qattn.backends.engine import CompilingEngine
+from qattn.backends.simulators.choice import NOISELESS
 from qattn.compilation.compiler import Compiler
 from qattn.compilation.staging import workload
 from qattn.experiments.capabilities import ALL_TO_ALL, Capabilities
@@ -47,7 +48,7 @@ def plan(layer: Layer, x: Any, *, backend: Any = None, **options: Any) -> Plan[R
     for name in ("executor", "sampler_options", "record", "progress"):
         if options.pop(name, None) is not None:
             raise ValueError(f"{name} does not apply to a plan, whose pubs you run yourself; leave it out")
-    backend = None if isinstance(backend, str) and backend == "aer" else backend
+    backend = None if isinstance(backend, str) and backend in NOISELESS else backend
     task, settings, engine = open_task(layer, x, options | {"backend": backend})
     if isinstance(engine, CompilingEngine):
         # Copies side by side are too wide for a sampler that simulates.

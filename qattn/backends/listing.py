@@ -52,7 +52,10 @@ def list_backends(*, offline: bool = False) -> list[BackendInfo]:
 
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # About the fakes' error rates.
         fakes = [info(kind(), "fake") for kind in fake_classes().values()]
-    found = [BackendInfo("aer", "simulator", None, True, "Aer without noise")]
+    found = [
+        BackendInfo("aer", "simulator", None, True, "Aer without noise"),
+        BackendInfo("numpy", "simulator", None, True, "the same gates in NumPy, and quicker"),
+    ]
     fakes.sort(key=lambda fake: (-(fake.qubits or 0), fake.name))
     realistic = {fake: name for name, fake in realistic_names().items()}
     found += fakes + [replace(fake, name=realistic[fake.name], kind="realistic") for fake in fakes]

@@ -8,21 +8,24 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from qiskit.circuit import Gate, Parameter, QuantumCircuit
 from qiskit.circuit.parameterexpression import ParameterValueType
+from scipy.linalg import hadamard
 
 from qattn._util.arrays import Array, Flags, Floats, Integers, bit_count
+
+_SIGNS = hadamard(32, dtype=float)
 
 
 def walsh_hadamard(values: ArrayLike) -> Floats:
     """The unnormalised Walsh-Hadamard transform of the last axis, whose length is a power of two."""
-    result = np.array(values, dtype=float, order="C")
-    size, step = result.shape[-1], 1
-    while step < size:
-        pairs = result.reshape(-1, 2, step)
-        difference = pairs[:, 0] - pairs[:, 1]
-        pairs[:, 0] += pairs[:, 1]
-        pairs[:, 1] = difference
-        step *= 2
-    return result
+    result = np.asarray(values, dtype=float)
+    shape, done = result.shape, 1
+    # A few bits at a time, as products with a small matrix, which are much quicker than passes of sums.
+    while done < shape[-1]:
+        size = min(shape[-1] // done, len(_SIGNS))
+        signs = _SIGNS[:size, :size]
+        result = result.reshape(-1, size) @ signs if done == 1 else signs @ result.reshape(-1, size, done)
+        done *= size
+    return result.reshape(shape) if done > 1 else result.copy()
 
 
 def gray_code(bits: int) -> Integers:
@@ -34,6 +37,25 @@ def gray_code(bits: int) -> Integers:
 def odd_parity(mask: int, bits: int) -> Flags:
     """For each number of that many bits, whether it shares an odd number of ones with ``mask``."""
     return bit_count(np.arange(2**bits) & mask) % 2 == 1
+
+
+def walk_matrices(angles: Floats, controls: int, parities: Sequence[int] | Integers, final: int) -> Floats:
+    """``(bindings, 2^controls, 2, 2)``: what a :class:`MultiplexedRy` does to its target.
+
+    ``angles`` has a row of steps for each binding, and the other arguments are the gate's.
+    """
+    masks, spectrum = np.asarray(parities, dtype=np.int64), np.zeros((len(angles), 2**controls))
+    if np.bincount(masks).max(initial=0) > 1:
+        np.add.at(spectrum.T, masks, angles.T)
+    else:
+        spectrum[:, masks] = angles
+    half = walsh_hadamard(spectrum) / 2
+    cos, sin = np.cos(half), np.sin(half)
+    # Each entry has its own block of memory, which simulators read far quicker than small matrices.
+    entries = np.array([[cos, -sin], [sin, cos]])
+    if final:
+        entries = np.where(odd_parity(final, controls), entries[::-1], entries)
+    return entries.transpose(2, 3, 0, 1)
 
 
 class MultiplexedRy(Gate):
@@ -131,13 +153,21 @@ class MultiplexedRy(Gate):
         Returns:
             The ``k`` qubits, least significant first, and matrices of shape ``(2^k, 2, 2)``.
         """
+        controls, matrices = self.matrices(np.array([self.params], dtype=float))
+        return controls, np.ascontiguousarray(matrices[0], dtype=complex)
+
+    def matrices(self, angles: Floats) -> tuple[list[int], Floats]:
+        """As :meth:`blocks`, for many bindings.
+
+        Args:
+            angles: A row for each binding, in place of the gate's own angles.
+
+        Returns:
+            The ``k`` qubits, and real matrices of shape ``(bindings, 2^k, 2, 2)``.
+        """
         masks = np.array([*self.parities, self.final])
         used = np.bitwise_or.reduce(masks)
         bits = [bit for bit in range(self.num_qubits - 1) if used >> bit & 1]
-        masks = (masks[:, None] >> np.array(bits, dtype=int) & 1) @ (1 << np.arange(len(bits)))
-        half = walsh_hadamard(np.bincount(masks[:-1], np.array(self.params, dtype=float), 2 ** len(bits))) / 2
-        cos, sin = np.cos(half), np.sin(half)
-        blocks = np.stack([cos, -sin, sin, cos], axis=-1).reshape(-1, 2, 2).astype(complex)
-        flipped = odd_parity(masks[-1], len(bits))
-        blocks[flipped] = blocks[flipped, ::-1]
-        return [bit + 1 for bit in bits], blocks
+        if len(bits) < self.num_qubits - 1:
+            masks = (masks[:, None] >> np.array(bits, dtype=int) & 1) @ (1 << np.arange(len(bits)))
+        return [bit + 1 for bit in bits], walk_matrices(angles, len(bits), masks[:-1], int(masks[-1]))

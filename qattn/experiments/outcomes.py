@@ -95,17 +95,69 @@ class Outcomes:
         return np.bincount(index, self.weight, int(np.prod(shape))).astype(float).reshape(shape)
 
 
+class DenseOutcomes(Outcomes):
+    """Outcomes that a simulator has as one array. Their entries are listed only if someone asks for them.
+
+    Args:
+        registers: As in :class:`Outcomes`.
+        axes: The register of each axis of ``weights`` after the first, which counts the bindings.
+        weights: Counts or probabilities.
+    """
+
+    axes: list[str]
+    weights: Array
+
+    def __init__(self, registers: dict[str, int], axes: list[str], weights: Array) -> None:
+        vars(self).update(registers=registers, bindings=len(weights), axes=axes, weights=weights)
+
+    def __getattr__(self, name: str) -> Array:
+        if name not in ("binding", "outcome", "weight"):
+            raise AttributeError(name)
+        vars(self).update(vars(self.listed()))
+        return vars(self)[name]
+
+    def listed(self) -> Outcomes:
+        """The same outcomes as a sparse table."""
+        order = [1 + self.axes.index(name) for name in reversed(self.registers)]
+        return Outcomes.from_table(
+            self.registers, self.weights.transpose(0, *order).reshape(self.bindings, -1)
+        )
+
+    @property
+    def exact(self) -> bool:
+        return self.weights.dtype.kind == "f"
+
+    @property
+    def own_shots(self) -> int:
+        return 0 if self.exact else int(self.weights.sum())
+
+    def where(self, kept: Flags) -> Outcomes:
+        return self.listed().where(kept)
+
+    def table(self, *registers: str) -> Floats:
+        places = [1 + self.axes.index(name) for name in registers]
+        return np.einsum(self.weights, range(self.weights.ndim), [0, *places]).astype(float)
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SummedRows(Outcomes):
     """A row circuit's outcomes up to its source register, from a simulator that summed up the rest.
 
     Attributes:
-        output: ``(bindings, features)``: the weight of each output feature among the kept shots.
-        values: ``(sequences, sources, features)``: the probabilities of the value register.
+        moved: ``(bindings, features, values)``: the weight of the kept shots whose output is the value
+            register. The features have an axis of length 1 unless the row is there to read them.
+        stayed: ``(bindings, values)``: the weight of those whose output is the residual.
+        values: ``(sequences, sources, values)``: the probabilities of the value register.
     """
 
-    output: Floats
+    moved: Array
+    stayed: Array
     values: Floats
+
+    @property
+    def output(self) -> Floats:
+        """``(bindings, values)``: the weight of each output among the kept shots."""
+        return (self.moved.sum(axis=1) + self.stayed).astype(float)
 
 
 def register_widths(circuit: QuantumCircuit) -> dict[str, int]:
@@ -113,8 +165,18 @@ def register_widths(circuit: QuantumCircuit) -> dict[str, int]:
     return {register.name: len(register) for register in circuit.cregs}
 
 
+def rounded_chances(weights: Floats) -> Floats:
+    """Each vector on the last axis over its sum, to 13 digits.
+
+    A draw can jump when a probability moves by round-off across a value such as 1/2.
+    """
+    ones = np.ones((weights.shape[-1], 1))
+    table = weights.reshape(-1, len(ones))
+    whole = np.rint(table * (1e13 / (table @ ones).clip(1e-290)))
+    whole /= (whole @ ones).clip(1)
+    return whole.reshape(weights.shape)
+
+
 def draw(shots: int | Integers, weights: Floats, rng: np.random.Generator) -> Integers:
     """Multinomial counts over the last axis of ``weights``, which need not sum to 1."""
-    # NumPy's draw can jump when a probability moves by round-off across a value such as 1/2.
-    chances = np.round(weights / weights.sum(axis=-1, keepdims=True), 13)
-    return rng.multinomial(shots, chances / chances.sum(axis=-1, keepdims=True))
+    return rng.multinomial(shots, rounded_chances(weights))

@@ -54,6 +54,13 @@ class Template(ABC):
 
         return self.map_angles(choose)
 
+    def rows_of(self, name: str, bindings: int) -> Integers:
+        """The row of a field's angles that each binding takes. Data counts as one row."""
+        part = getattr(self, name)
+        if not isinstance(part, Angles) or part.values.ndim == 1:
+            return np.zeros(bindings, dtype=np.int64)
+        return self.picks.get(name, np.arange(bindings))
+
     def angles(self) -> list[tuple[Angles, Integers | None]]:
         """All angles, each with its picks."""
         found = []

@@ -15,7 +15,7 @@ import numpy as np
 from qiskit.circuit import QuantumCircuit
 
 from qattn._util.arrays import Floats, shares
-from qattn.backends.simulators.exact import probabilities
+from qattn.backends.simulators.noiseless.probabilities import probabilities
 from qattn.compilation.circuit_analysis import components, measurements, restrict
 from qattn.compilation.dispatch import Pub
 from qattn.compilation.slot_map import SlotMap

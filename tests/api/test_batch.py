@@ -73,7 +73,7 @@ def test_plans_reports_and_jobs_take_a_batch(tmp_path):
 
 
 def test_a_batch_is_saved_printed_and_drawn(tmp_path):
-    result = qattn.run(LAYERS["stack"], X, mask=MASKS, labels=["a", "b", "c", "d"], shots=100, seed=0)
+    result = qattn.run(LAYERS["stack"], X, mask=MASKS, labels=["a", "b", "c", "d"], seed=0)
     result.save(tmp_path / "result.json")
     loaded = qattn.Result.load(tmp_path / "result.json")
     assert_same(loaded, result, 0)

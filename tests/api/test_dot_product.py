@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,7 +11,8 @@ from scipy.special import softmax
 
 import qattn
 from qattn import scaled_dot_product_attention as sdpa
-from qattn.backends.simulators.aer import AerEngine
+from qattn.backends.simulators.noiseless.engine import AerEngine
+from qattn.experiments.outcomes import SummedRows
 from qattn.model.simplex import SimplexMap, row_groups, span_of
 
 
@@ -63,8 +65,7 @@ def test_the_output_is_made_from_the_row_circuits(monkeypatch):
     def stuck_on_the_first_feature(self, *arguments):
         outcomes = execute(self, *arguments)
         return [
-            one.where(one.read("value_bits") == 0) if "value_bits" in one.registers else one
-            for one in outcomes
+            replace(one, moved=one.moved * [1, 0]) if isinstance(one, SummedRows) else one for one in outcomes
         ]
 
     monkeypatch.setattr(AerEngine, "execute", stuck_on_the_first_feature)

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from qiskit_aer import AerSimulator
 
 import qattn
-from qattn.backends.simulators import rows as split_rows
-from qattn.backends.simulators.aer import AerEngine
+from qattn.backends.simulators.noiseless import simulator
+from qattn.backends.simulators.noiseless.engine import AerEngine
 from tests.device_cases import forecast
 from tests.oracle import assert_same, formula, problem
 
@@ -100,7 +100,7 @@ def test_the_scale_of_the_weights_does_not_matter(scale, projection):
 @pytest.mark.parametrize("values", ["channel", "compiled"])
 def test_many_tiles_give_the_same_as_one(monkeypatch, projection, values):
     monkeypatch.setattr(AerEngine, "capabilities", replace(AerEngine.capabilities, tile_qubits=8))
-    monkeypatch.setattr(split_rows, "_LOAD_QUBITS", 5)
+    monkeypatch.setattr(simulator, "_STACK_QUBITS", 5)
     layer, x = problem(11, 5)
     assert forecast(layer, x, projection=projection)[0][0].bindings == 6 * 3
     result = qattn.run(layer, x, shots=None, mask="causal", projection=projection, values=values)

@@ -7,9 +7,9 @@ from qiskit_aer import AerSimulator
 from qattn.backends.listing import list_backends
 from qattn.backends.names import resolve
 from qattn.backends.profiles import Profile, find_profile
-from qattn.backends.simulators.aer import AerEngine
 from qattn.backends.simulators.choice import fake_device
 from qattn.backends.simulators.local import LocalEngine, capabilities_of
+from qattn.backends.simulators.noiseless.engine import AerEngine
 from tests.mock_ibm import hurried, mock_ibm  # noqa: F401
 from tests.mock_ibm.platform import INSTANCES
 

@@ -6,7 +6,7 @@ from qiskit.quantum_info import Operator, Statevector, random_statevector
 from qiskit_aer import AerSimulator
 from qiskit_aer.primitives import SamplerV2
 
-from qattn.backends.simulators.exact import probabilities
+from qattn.backends.simulators.noiseless.probabilities import probabilities
 
 SIZES = [(1, 1), (2, 2), (3, 5), (5, 3), (7, 1), (1, 7), (4, 4)]
 

@@ -6,8 +6,8 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Measure, ParameterVector
 from qiskit.transpiler import InstructionProperties, Target
 
-from qattn.backends.simulators.aer import AerEngine
 from qattn.backends.simulators.local import LocalEngine
+from qattn.backends.simulators.noiseless.engine import AerEngine
 from qattn.compilation import limits
 from qattn.compilation.dispatch import Pub
 from qattn.compilation.limits import Limits

@@ -5,7 +5,6 @@ import pytest
 from qiskit_aer import AerSimulator
 
 import qattn
-from qattn.backends.simulators import rows as split_rows
 from tests.oracle import FIELDS, assert_same, assert_within_errors, coverage, formula, problem
 
 # With 120 seeds of 16 entries, a true coverage of 95% is known to 0.5%, or to 1% if rows move as one.
@@ -42,9 +41,7 @@ def test_error_bars_stay_honest_where_the_softmax_is_far_from_linear():
     assert 0.5 < np.sqrt((off**2).mean() / (stderr**2).mean()) < 2
 
 
-@pytest.mark.parametrize("whole", [True, False])
-def test_attention_and_output_come_from_the_same_shots(monkeypatch, whole):
-    monkeypatch.setattr(split_rows, "_WHOLE_QUBITS", 20 if whole else 0)
+def test_attention_and_output_come_from_the_same_shots():
     eye = np.eye(4)
     result = qattn.run(qattn.Attention(eye, eye, eye[::-1], eta=np.pi), eye, shots=1000, seed=0)
     np.testing.assert_array_equal(result.output, result.attention[:, ::-1])

@@ -8,7 +8,7 @@ from qiskit import QuantumCircuit
 from qiskit_aer import AerSimulator
 
 import qattn
-from qattn.backends.simulators.aer import AerEngine
+from qattn.backends.simulators.noiseless.engine import AerEngine
 from qattn.compilation.circuit_analysis import components
 from tests.api.test_exactness import CASES
 from tests.device_cases import forecast

@@ -6,7 +6,6 @@ from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit_aer import AerSimulator
 
 import qattn
-from qattn.backends.simulators import rows as split_rows
 from tests.oracle import FIELDS, assert_same, assert_within_errors, coverage, distance, formula, problem
 
 SOFTMAXES = {
@@ -22,9 +21,8 @@ SOFTMAXES = {
 
 @pytest.mark.parametrize("values", ["channel", "feedforward", "compiled"])
 @pytest.mark.parametrize("softmax", SOFTMAXES)
-@pytest.mark.parametrize(("n", "d", "beta", "whole"), [(3, 2, 1.5, True), (5, 3, -1.5, False)])
-def test_every_route_is_exact_up_to_its_bound(monkeypatch, n, d, beta, whole, softmax, values):
-    monkeypatch.setattr(split_rows, "_WHOLE_QUBITS", 20 if whole else 0)
+@pytest.mark.parametrize(("n", "d", "beta"), [(3, 2, 1.5), (5, 3, -1.5)])
+def test_every_route_is_exact_up_to_its_bound(n, d, beta, softmax, values):
     layer, x = problem(n, d, beta=beta, eta=2.0)
     mask = ~np.eye(n, k=1, dtype=bool)
     result = qattn.run(layer, x, shots=None, mask=mask, softmax=SOFTMAXES[softmax], values=values)

@@ -5,7 +5,6 @@ import pytest
 from qiskit.primitives import StatevectorSampler
 
 import qattn
-from qattn.backends.simulators import rows
 from tests.device_cases import assert_sampled_from, ideal
 from tests.mock_ibm import hurried, mock_ibm  # noqa: F401
 from tests.oracle import assert_same, problem
@@ -27,13 +26,11 @@ def register(experiment, name):
     )
 
 
-@pytest.mark.parametrize("whole", [0, 30])
 @pytest.mark.parametrize(
     "options", [{}, {"tokens": "pairwise", "softmax": "postselect"}, {"values": "compiled"}]
 )
 @pytest.mark.parametrize("shots", [None, 20_000])
-def test_the_counts_are_those_of_the_circuit_and_change_no_result(monkeypatch, whole, options, shots):
-    monkeypatch.setattr(rows, "_WHOLE_QUBITS", whole)
+def test_the_counts_are_those_of_the_circuit_and_change_no_result(options, shots):
     layer, x = problem(4, 3)
     result = qattn.run(layer, x, shots=shots, seed=0, keep_counts=True, **options)
     plain = qattn.run(layer, x, shots=shots, seed=0, **options)
@@ -46,15 +43,6 @@ def test_the_counts_are_those_of_the_circuit_and_change_no_result(monkeypatch, w
             np.testing.assert_allclose(dense(one), chances, atol=1e-12)
         else:
             assert_sampled_from(dense(one), chances)
-
-
-def test_the_branches_of_a_row_in_parts_are_those_of_the_whole(monkeypatch):
-    tables = []
-    for whole in (0, 30):
-        monkeypatch.setattr(rows, "_WHOLE_QUBITS", whole)
-        result = qattn.run(*problem(3, 3), shots=None, values="feedforward", keep_counts=True)
-        tables.append(dense(result.experiments[-1]))
-    np.testing.assert_allclose(*tables, atol=1e-12)
 
 
 @pytest.mark.usefixtures("mock_ibm", "hurried")

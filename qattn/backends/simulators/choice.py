@@ -10,10 +10,13 @@ from qiskit.transpiler import PassManager
 
 from qattn.backends.engine import Engine
 
+#: The simulators that run circuits as they are built.
+NOISELESS = ("aer", "numpy")
+
 
 def is_simulator_name(name: str) -> bool:
     """Whether :func:`simulator_for` knows the name."""
-    return name == "aer" or name in fake_classes() or name in realistic_names()
+    return name in NOISELESS or name in fake_classes() or name in realistic_names()
 
 
 def simulator_for(
@@ -22,17 +25,17 @@ def simulator_for(
     pass_manager: PassManager | None,
     sampler_options: object,
 ) -> Engine:
-    """The engine for ``"aer"``, a fake device's name, or a ``BackendV2`` that runs on this machine."""
-    if isinstance(backend, str) and backend == "aer":
+    """The engine for a simulator's or a fake device's name, or for a ``BackendV2`` on this machine."""
+    if isinstance(backend, str) and backend in NOISELESS:
         for option, value in (("pass_manager", pass_manager), ("sampler_options", sampler_options)):
             if value is not None:
                 raise ValueError(
-                    f"{option} does not apply to backend='aer', which runs circuits as they are built. "
+                    f"{option} does not apply to backend={backend!r}, which runs circuits as they are built. "
                     f"Leave it out, or use a device such as 'fake_{example_chip()}' or an AerSimulator."
                 )
-        from qattn.backends.simulators.aer import AerEngine
+        from qattn.backends.simulators.noiseless.engine import AerEngine, NumpyEngine
 
-        return AerEngine(executor=executor)
+        return (AerEngine if backend == "aer" else NumpyEngine)(executor)
     from qattn.backends.simulators.local import LocalEngine
 
     realistic = isinstance(backend, str) and backend in realistic_names()

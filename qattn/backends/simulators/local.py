@@ -16,12 +16,13 @@ from qiskit.transpiler import PassManager
 from qiskit_aer import AerSimulator
 
 from qattn.backends.engine import BlockingEngine, Meter
-from qattn.backends.simulators import exact, feasibility
+from qattn.backends.simulators import feasibility
 from qattn.backends.simulators.copies import apart, joined, sample_pubs, whole
+from qattn.backends.simulators.noiseless.gates import MAX_QUBITS
+from qattn.backends.simulators.noiseless.probabilities import probabilities
 from qattn.backends.simulators.noisy.aer_model import ModelNoise, noisy_probabilities
 from qattn.backends.simulators.noisy.device import SimulatedDevice
 from qattn.backends.simulators.sampling import is_simulator
-from qattn.backends.simulators.statevector import MAX_QUBITS
 from qattn.compilation.circuit_analysis import is_static, used_qubits
 from qattn.compilation.compiler import Compiler
 from qattn.compilation.conformance import NARROWER
@@ -148,7 +149,7 @@ class LocalEngine(BlockingEngine):
         for piece in pieces:
             circuit, values, rows = piece.pub.circuit, piece.pub.values, []
             if self._model is None:
-                tallies = (exact.probabilities(circuit.assign_parameters(own), postselect) for own in values)
+                tallies = (probabilities(circuit.assign_parameters(own), postselect) for own in values)
             else:
                 tallies = (tally for tally in noisy_probabilities(circuit, values, self._model))
             for tally in tallies:

@@ -26,7 +26,7 @@ from qattn.estimation.calibration import corrected
 from qattn.estimation.cut_rows import loaded_vectors
 from qattn.experiments.decoders import LoadDecoder, Part, RowDecoder
 from qattn.experiments.experiment import Experiment, Measurement
-from qattn.experiments.outcomes import Outcomes
+from qattn.experiments.outcomes import Outcomes, SummedRows
 from qattn.experiments.row_templates import LoadedSource, Residual, RowTemplate, ValueChannel
 from qattn.planning.gradients.scores import WHOLE_FREQUENCY, check_bound
 from qattn.planning.rows.cut import gate_loads, load_experiments
@@ -147,6 +147,8 @@ def _distinct_loads(grids: Mapping[str, BindingGrid]) -> dict[Part, tuple[Floats
 def _of_whole_row(outcomes: Outcomes, d: int) -> tuple[Floats, Floats]:
     """Each binding's chances of an output through the value channel, by feature, and through the residual."""
     total = outcomes.table()[:, None]
+    if isinstance(outcomes, SummedRows):
+        return outcomes.moved[:, :d, :d] / total[..., None], outcomes.stayed[:, :d] / total
     moved = corrected(outcomes, "choice_bits", "feature_bits", "value_bits")[:, 1, :d, :d] / total[..., None]
     return moved, corrected(outcomes, "choice_bits", "residual_bits")[:, 0, :d] / total
 

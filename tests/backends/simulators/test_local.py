@@ -10,8 +10,8 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, ReadoutError, depolarizing_error, pauli_error
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
-from qattn.backends.simulators import exact
 from qattn.backends.simulators.local import LocalEngine, capabilities_of
+from qattn.backends.simulators.noiseless.probabilities import probabilities
 from qattn.backends.simulators.sampling import AER_SEED_STRIDE
 from qattn.experiments.capabilities import Capabilities
 from tests.device_cases import (
@@ -70,7 +70,7 @@ def test_dynamic_circuits_are_exact_after_routing():
     one = experiment(dynamic, 2, None)
     found = table(run(LocalEngine(line(noise_info=False, control_flow=True)), one))
     for row, values in zip(found, one.values, strict=True):
-        assert row == pytest.approx(np.bincount(*exact.probabilities(dynamic(values)), 16), abs=1e-12)
+        assert row == pytest.approx(np.bincount(*probabilities(dynamic(values)), 16), abs=1e-12)
 
 
 def test_exact_probabilities_under_a_noise_model_are_those_of_its_shots():

@@ -8,8 +8,8 @@ from qiskit import QuantumCircuit
 from qiskit.transpiler import InstructionProperties, generate_preset_pass_manager
 from qiskit_aer import AerSimulator
 
-from qattn.backends.simulators import exact
 from qattn.backends.simulators.local import LocalEngine
+from qattn.backends.simulators.noiseless.probabilities import probabilities
 from qattn.backends.simulators.noisy import emulation
 from qattn.backends.simulators.noisy.density import DensitySimulator
 from qattn.backends.simulators.noisy.noise import DeviceNoise
@@ -113,7 +113,7 @@ def test_without_noise_any_dynamic_circuit_agrees_with_statevectors(program):
     circuit.measure([0, 1], [3, 2])
     noise = DeviceNoise(line(noise_info=False).target)
     found = emulated(circuit, noise)[0]
-    assert found == pytest.approx(np.bincount(*exact.probabilities(circuit), 16), abs=1e-12)
+    assert found == pytest.approx(np.bincount(*probabilities(circuit), 16), abs=1e-12)
 
 
 def test_a_circuit_with_too_many_branches_is_left_to_shots():

@@ -1,35 +1,46 @@
-"""Sharing tiles over processes and clusters."""
+"""Sharing stacks of states over processes and clusters."""
 
 import multiprocessing
 import os
+import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import pytest
 
 import qattn
+from qattn.backends.simulators.noiseless import on_aer, on_numpy, simulator
 from tests.oracle import assert_same, problem
 
 LAYER, X = problem(5, 5)
 OPTIONS = {"seed": 7, "tokens": "pairwise"}
 
 
-@pytest.fixture(scope="module")
-def alone():
+@pytest.fixture
+def alone(monkeypatch):
+    """The result without an executor, in stacks so small that there are many."""
+    monkeypatch.setattr(simulator, "_STACK_QUBITS", 4)
+    monkeypatch.setattr(simulator, "_IN_FLIGHT", 4)
     return qattn.run(LAYER, X, **OPTIONS)
 
 
-def test_threads_get_every_tile_and_change_nothing(alone):
-    class Counting(ThreadPoolExecutor):
-        tiles = 0
+@pytest.mark.usefixtures("alone")
+@pytest.mark.parametrize("backend", ["aer", "numpy"])
+@pytest.mark.parametrize("tokens", ["pairwise", "superposed"])
+def test_threads_apply_every_gate_and_change_nothing(monkeypatch, backend, tokens):
+    options = OPTIONS | {"backend": backend, "tokens": tokens}
+    expected, threads = qattn.run(LAYER, X, **options), set()
+    module = {"aer": on_aer, "numpy": on_numpy}[backend]
+    evolve = module.evolve
 
-        def submit(self, *arguments):
-            self.tiles += 1
-            return super().submit(*arguments)
+    def noted(*arguments, **keywords):
+        threads.add(threading.current_thread())
+        return evolve(*arguments, **keywords)
 
-    with Counting(2) as pool:
-        assert_same(qattn.run(LAYER, X, executor=pool, **OPTIONS), alone, 0)
-    # The pairs, the norms, and a row's source, tokens, columns, gate and residual.
-    assert pool.tiles == 25 + 10 + 5
+    monkeypatch.setattr(module, "evolve", noted)
+    with ThreadPoolExecutor(2) as pool:
+        assert_same(qattn.run(LAYER, X, executor=pool, **options), expected, 0)
+    assert threads
+    assert threading.current_thread() not in threads
 
 
 # Forking after Aer has run is the case that matters: it is what a plain ProcessPoolExecutor does on Linux.

@@ -1,7 +1,7 @@
-"""Exact outcome probabilities of noiseless circuits from Aer, dynamic circuits included.
+"""Exact outcome probabilities of noiseless circuits, dynamic circuits included.
 
-Aer applies every gate. A measurement or reset in mid-circuit splits the state into branches, which are
-kept side by side in one wider statevector, so that each is followed once and not once for each shot.
+A measurement or reset in mid-circuit splits a state into branches. The branches of all bindings are one stack
+of states, so that each is followed once and not once for each shot.
 """
 
 from __future__ import annotations
@@ -15,11 +15,13 @@ import numpy as np
 from qiskit.circuit import ClassicalRegister, Clbit, IfElseOp, Operation, QuantumCircuit
 
 from qattn._util.arrays import Array, Floats, Integers
-from qattn.backends.simulators.statevector import Gates, States, check_width, evolve
+from qattn.backends.simulators.noiseless import on_aer
+from qattn.backends.simulators.noiseless.gates import Evolve, Gates, States, check_width, for_states, lower
 from qattn.circuits.multiplexer import MultiplexedRy
+from qattn.circuits.tree import pad
 
-# Round-off leaves about 1e-32 where a probability is exactly 0.
-_ROUND_OFF = 1e-28
+#: Round-off leaves about 1e-32 where a probability is exactly 0.
+ROUND_OFF = 1e-28
 
 
 class _Action(NamedTuple):
@@ -31,21 +33,27 @@ class _Action(NamedTuple):
     clbits: list[int]
 
 
-def probabilities(
-    circuit: QuantumCircuit, postselect: str | None = None, *, threads: int = 0
+def probabilities(circuit: QuantumCircuit, postselect: str | None = None) -> tuple[Integers, Floats]:
+    """The outcomes that a bound circuit can give, and their chances from Aer."""
+    outcomes, table = probability_table(circuit, np.zeros((1, 0)), postselect, on_aer.evolve)
+    return outcomes, table[0]
+
+
+def probability_table(
+    circuit: QuantumCircuit, values: Floats, postselect: str | None, evolve: Evolve
 ) -> tuple[Integers, Floats]:
-    """The outcomes that a bound circuit can give, as integers over its classical bits, and their chances.
+    """The outcomes that can occur, as integers over the classical bits, and each binding's chances of them.
 
     Args:
         circuit: Gates, measurements, resets, and flat ``if`` blocks that hold only gates.
+        values: A row for each binding, whose column ``k`` is the Parameter of index ``k``.
         postselect: A classical register. A branch that sets one of its bits is followed no further.
-        threads: The most threads that Aer may use, or 0 for all.
+        evolve: Applies the gates.
     """
     steps, last, width = _steps(circuit)
-    rejected = sum(
-        1 << circuit.find_bit(bit).index for bits in circuit.cregs if bits.name == postselect for bit in bits
-    )
-    branches = _Branches(width, threads)
+    rejected = _mask_of(postselect, circuit)
+    records = np.arange(len(values)) << circuit.num_clbits
+    branches = _Branches(width, circuit.num_clbits, values, evolve, np.ones((len(values), 1)), records)
     groups = [list(group) for _, group in groupby(steps, key=lambda step: step.kind)]
     for number, group in enumerate(groups):
         if group[0].kind == "gate":
@@ -57,6 +65,26 @@ def probabilities(
             for step in group:
                 branches.measure(step.qubits[0], step.clbits[0], rejected)
     return branches.finish(last)
+
+
+def qubits_held(circuit: QuantumCircuit, postselect: str | None) -> int:
+    """A bound on the memory of one binding with all its branches, as a number of qubits."""
+    steps, _, width = _steps(circuit)
+    rejected, known = _mask_of(postselect, circuit), set[int]()
+    for kind, _, qubits, clbits in steps:
+        if kind == "gate":
+            known -= set(qubits)
+        elif qubits[0] not in known:
+            known.add(qubits[0])
+            width += kind == "reset" or not rejected >> clbits[0] & 1
+    # A record has 63 bits for the classical bits and the binding's number.
+    return max(width, circuit.num_clbits - 32)
+
+
+def _mask_of(register: str | None, circuit: QuantumCircuit) -> int:
+    return sum(
+        1 << circuit.find_bit(bit).index for bits in circuit.cregs if bits.name == register for bit in bits
+    )
 
 
 def _steps(circuit: QuantumCircuit) -> tuple[list[_Action], dict[int, int], int]:
@@ -100,34 +128,43 @@ def _turned(step: _Action) -> list[int]:
     return step.qubits[:1] if isinstance(step.operation, MultiplexedRy) else step.qubits
 
 
-def _alternatives(step: _Action) -> list[Gates]:
+def _alternatives(step: _Action, values: Floats) -> list[Gates]:
     """The gates of a step, or those of an ``if`` where it holds and where it does not."""
     if not step.clbits:
-        return [[(step.operation, step.qubits)]]
+        return [list(lower(step.operation, step.qubits, values))]
     blocks: list[Gates] = [[], []]
     for number, block in enumerate(step.operation.blocks):
         places = dict(zip(block.qubits, step.qubits, strict=True))
-        blocks[number] = [(one.operation, [places[qubit] for qubit in one.qubits]) for one in block.data]
+        steps = [(one.operation, [places[qubit] for qubit in one.qubits]) for one in block.data]
+        blocks[number] = [gate for one in steps for gate in lower(*one, values)]
     return blocks
 
 
 @dataclass
 class _Branches:
-    """Unnormalised states, each with the classical bits read on the way to it. None is the start state."""
+    """Unnormalised states, each with a record: the classical bits read so far, and above them its binding."""
 
     width: int
-    threads: int
-    states: States | None = None
-    records: Integers = field(default_factory=lambda: np.zeros(1, dtype=np.int64))
+    clbits: int
+    values: Floats
+    evolve: Evolve
+    states: States
+    records: Integers
     ended: list[tuple[Integers, Floats]] = field(default_factory=list)
 
     def held(self) -> States:
-        """The states, one in each row."""
-        return np.eye(1, 2**self.width, dtype=complex) if self.states is None else self.states
+        """The states with all their amplitudes."""
+        return self.states if self.states.shape[1] > 1 else pad(self.states, 2**self.width)
 
     def apply(self, steps: Sequence[_Action]) -> None:
         """Apply gates, and to each branch the blocks that its record chooses."""
         if not len(self.records):
+            return
+        options = [_alternatives(step, self.values) for step in steps]
+        binding = self.records >> self.clbits
+        if not any(step.clbits for step in steps):
+            gates = for_states([gate for (own,) in options for gate in own], binding)
+            (self.states,) = self.evolve([(self.states, gates)], self.width)
             return
         choices = np.zeros((len(self.records), len(steps)), dtype=np.int8)
         for column, step in enumerate(steps):
@@ -135,21 +172,19 @@ class _Branches:
                 reading = sum((self.records >> bit & 1) << place for place, bit in enumerate(step.clbits))
                 choices[:, column] = reading != int(step.operation.condition[1])
         paths, taken = np.unique(choices, axis=0, return_inverse=True)
-        options = [_alternatives(step) for step in steps]
-        gates = [[gate for one, k in zip(options, path, strict=True) for gate in one[k]] for path in paths]
-        if self.states is None:
-            self.states = evolve([(None, gates[0])], self.width, self.threads)[0]
-            return
-        work = [(self.states[taken == path], one) for path, one in enumerate(gates)]
-        for path, states in enumerate(evolve(work, self.width, self.threads)):
-            self.states[taken == path] = states
+        rows, work = [np.flatnonzero(taken == number) for number in range(len(paths))], []
+        for own, path in zip(rows, paths, strict=True):
+            gates = [gate for one, k in zip(options, path, strict=True) for gate in one[k]]
+            work.append((self.states[own], for_states(gates, binding[own])))
+        self.states = np.concatenate(self.evolve(work, self.width))
+        self.records = self.records[np.concatenate(rows)]
 
     def _split(self, qubit: int, reset: bool) -> Integers:
         """Give each reading of a qubit that can occur its own branch, and return the readings."""
         halves = self.held().reshape(len(self.records), 2 ** (self.width - qubit - 1), 2, 2**qubit)
-        parent, reading = np.nonzero((np.abs(halves) ** 2).sum(axis=(1, 3)) > _ROUND_OFF)
+        parent, reading = np.nonzero((np.abs(halves) ** 2).sum(axis=(1, 3)) > ROUND_OFF)
         check_width(self.width + (len(parent) - 1).bit_length())
-        states = np.zeros((len(parent), *halves.shape[1:]), dtype=complex)
+        states = np.zeros((len(parent), *halves.shape[1:]), dtype=halves.dtype)
         states[np.arange(len(parent)), :, 0 * reading if reset else reading] = halves[parent, :, reading]
         self.states, self.records = states.reshape(len(parent), 2**self.width), self.records[parent]
         return reading
@@ -174,7 +209,7 @@ class _Branches:
             self.records, row = np.unique(self.records, return_inverse=True)
             cells = (row[:, None] << self.width | cleared).ravel()
             chances = np.bincount(cells, np.abs(self.held().ravel()) ** 2, len(self.records) << self.width)
-            self.states = np.sqrt(chances).astype(complex).reshape(-1, 2**self.width)
+            self.states = np.sqrt(chances).reshape(-1, 2**self.width)
             return
         for qubit in qubits:
             self._split(qubit, reset=True)
@@ -184,16 +219,16 @@ class _Branches:
                 columns = np.flatnonzero(rows.any(axis=0))
                 _, sizes, directions = np.linalg.svd(rows[:, columns], full_matrices=False)
                 rank = int((sizes > 1e-13 * sizes[0]).sum())
-                merged[record] = np.zeros((rank, states.shape[1]), dtype=complex)
+                merged[record] = np.zeros((rank, states.shape[1]), dtype=states.dtype)
                 merged[record][:, columns] = sizes[:rank, None] * directions[:rank]
             if merged:
                 self.states = np.concatenate(list(merged.values()))
                 self.records = np.repeat(list(merged), [len(rows) for rows in merged.values()])
 
     def finish(self, last: dict[int, int]) -> tuple[Integers, Floats]:
-        """The outcomes and their chances, once ``last`` (classical bit to qubit) has been read."""
+        """The outcomes and each binding's chances, once ``last`` (classical bit to qubit) has been read."""
         states, read = self.held(), sorted(set(last.values()))
-        chances: Array = states.real**2 + states.imag**2
+        chances: Array = states.real**2 + states.imag**2 if np.iscomplexobj(states) else states**2
         kept = self.width
         for qubit in reversed(range(self.width)):
             if qubit not in read:
@@ -205,9 +240,9 @@ class _Branches:
             readings |= (np.arange(2**kept) >> read.index(qubit) & 1) << clbit
         records = self.records & ~sum(1 << clbit for clbit in last)
         parts = [((records[:, None] | readings).ravel(), chances.ravel()), *self.ended]
-        outcomes, weights = (np.concatenate(column) for column in zip(*parts, strict=True))
-        outcomes, weights = outcomes[weights > _ROUND_OFF], weights[weights > _ROUND_OFF]
-        if len(states) > 1 or self.ended:
-            outcomes, place = np.unique(outcomes, return_inverse=True)
-            weights = np.bincount(place, weights).astype(float)
-        return outcomes, weights
+        records, weights = (np.concatenate(column) for column in zip(*parts, strict=True))
+        records, weights = records[weights > ROUND_OFF], weights[weights > ROUND_OFF]
+        outcomes, column = np.unique(records & ((1 << self.clbits) - 1), return_inverse=True)
+        cells = (records >> self.clbits) * len(outcomes) + column
+        table = np.bincount(cells, weights, len(self.values) * len(outcomes))
+        return outcomes, table.astype(float).reshape(len(self.values), -1)

@@ -3,18 +3,66 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
+from qiskit.circuit import Gate, ParameterVector
+from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.quantum_info import DensityMatrix, Operator, Statevector, random_statevector, random_unitary
 
-from qattn.backends.simulators.exact import probabilities
-from qattn.backends.simulators.lowering import lower
+from qattn.backends.simulators.noiseless import on_aer, on_numpy
+from qattn.backends.simulators.noiseless.probabilities import probabilities, probability_table
 from qattn.circuits import MultiplexedRy
 from qattn.experiments.outcomes import draw
 
+GATES = {
+    name: gate
+    for name, gate in get_standard_gate_name_mapping().items()
+    if isinstance(gate, Gate) and gate.num_qubits
+}
 
-def table(circuit, **options):
-    outcomes, chances = probabilities(circuit, **options)
-    assert len(set(outcomes)) == len(outcomes)
-    return np.bincount(outcomes, chances, 2**circuit.num_clbits)
+
+def tables(circuit, values):
+    """Each binding's chance of each outcome, on which Aer and NumPy must agree."""
+    found = np.zeros((2, len(values), 2**circuit.num_clbits))
+    for own, simulator in zip(found, (on_aer, on_numpy), strict=True):
+        outcomes, chances = probability_table(circuit, values, None, simulator.evolve)
+        assert len(set(outcomes)) == len(outcomes)
+        own[:, outcomes] = chances
+    np.testing.assert_allclose(*found, atol=1e-12)
+    return found[1]
+
+
+def table(circuit):
+    return tables(circuit, np.zeros((1, 0)))[0]
+
+
+@given(st.lists(st.sampled_from(sorted(GATES)), max_size=8), st.integers(0, 2**32))
+def test_any_standard_gates(names, seed):
+    rng, circuit = np.random.default_rng(seed), QuantumCircuit(5)
+    circuit.h([0, 2])
+    for gate in map(GATES.get, names):
+        gate = gate.base_class(*rng.normal(size=len(gate.params)))
+        if gate.num_qubits < 3 and rng.random() < 0.3:
+            gate = gate.control(2, ctrl_state=int(rng.integers(4)), annotated=False)
+        circuit.append(gate, rng.permutation(5)[: gate.num_qubits].tolist())
+    circuit.unitary(random_unitary(32, seed), range(5))
+    expected = Statevector(circuit).probabilities()
+    np.testing.assert_allclose(table(circuit.measure_all(inplace=False)), expected, atol=1e-9)
+
+
+@given(st.integers(1, 5), st.integers(0, 2**32))
+def test_a_stack_of_bindings_gives_what_each_does_alone(bindings, seed):
+    angle, circuit = ParameterVector("angle", 4), QuantumCircuit(3, 3)
+    circuit.rx(angle[0], 0)
+    circuit.append(MultiplexedRy([angle[1], 0.3, -angle[2]], 1, [0, 1, 0], 1), [1, 0])
+    circuit.measure(1, 1)
+    with circuit.if_test((circuit.clbits[1], 1)):
+        circuit.h(2)
+    circuit.rz((angle[3] - angle[0]) / 2 + 1, 0)
+    circuit.crx(angle[2], 0, 2)
+    circuit.h(0)
+    circuit.measure([0, 2], [0, 2])
+    values = np.random.default_rng(seed).normal(size=(bindings, 4))
+    expected = [table(circuit.assign_parameters(row)) for row in values]
+    np.testing.assert_allclose(tables(circuit, values), expected, atol=1e-12)
 
 
 @given(st.integers(0, 3), st.integers(0, 2**32))
@@ -23,8 +71,6 @@ def test_a_lowered_multiplexer_equals_its_definition(controls, seed):
     parities = rng.integers(2**controls, size=rng.integers(6)).tolist()
     gate = MultiplexedRy(rng.normal(size=len(parities)), controls, parities, int(rng.integers(2**controls)))
     places, start = rng.permutation(5)[: controls + 1].tolist(), random_statevector(32, seed)
-    ((native, _),) = lower(gate, places)
-    assert native.name == "multiplexer"
     # A random basis on each side makes the probabilities see every phase.
     circuit = QuantumCircuit(5)
     circuit.prepare_state(start)

@@ -1,0 +1,154 @@
+"""A row circuit, simulated in narrow parts.
+
+Once prepared, the source register is only a control, and so is the feature register. Measuring a control
+early changes no outcome. So the simulator runs the part before the source, each load after it, and the
+residual, and each shot then takes its value from the outcomes of the source that it read.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from qiskit.circuit import QuantumCircuit
+
+from qattn._util.arrays import Floats, Integers, shares
+from qattn.backends.simulators.noiseless.probabilities import ROUND_OFF
+from qattn.backends.simulators.noiseless.row_counts import Chances, Shots, drawn_shots
+from qattn.backends.simulators.noiseless.shots import draw_by_group
+from qattn.backends.simulators.noiseless.simulator import Run, Simulator, joined, sampled
+from qattn.circuits.angles import Angles, Level, LoadAngles
+from qattn.circuits.row import read_once
+from qattn.circuits.superposed import superpose
+from qattn.circuits.tree import width
+from qattn.experiments.experiment import Experiment
+from qattn.experiments.outcomes import Outcomes, SummedRows, draw
+from qattn.experiments.row_templates import (
+    FeedForwardValues,
+    LoadedSource,
+    Residual,
+    RowTemplate,
+    ValueChannel,
+)
+from qattn.experiments.template import Template
+
+
+@dataclass(frozen=True, eq=False)
+class _EverySource(Template):
+    """A value channel on all its sources at once, measured."""
+
+    values: Template
+
+    def circuit(self) -> QuantumCircuit:
+        return read_once(superpose(self.values.circuit(), ["source"]), "source", "value")
+
+
+class RowSimulator:
+    """Gives the outcomes of row circuits."""
+
+    def __init__(self, simulator: Simulator) -> None:
+        self._simulator = simulator
+        self._value_tables: dict[tuple[int, ...], Floats] = {}
+
+    def outcomes(self, experiment: Experiment, rng: np.random.Generator) -> Outcomes:
+        """The same outcomes as the whole circuit gives, in distribution."""
+        row, bindings = experiment.template, experiment.bindings
+        assert isinstance(row, RowTemplate)
+        sources = self._sources(row, experiment, rng)
+        if row.values is None:
+            return sources
+        joint, channel = self._values(row.values, bindings, row.read_feature)
+        chances = Chances(joint, channel, *self._residual(row.residual, bindings, joint.shape[-1]))
+        # What a result depends on: the value, with its feature where the row is there to read that.
+        values = joint if row.read_feature else joint.sum(axis=2, keepdims=True)
+        _, m, features, d = values.shape
+        by_source = values.reshape(-1, m, features * d)
+        kept = sources.where(sources.read("flag_bits") == 0) if "flag_bits" in sources.registers else sources
+
+        if sources.exact:
+            if experiment.keep_counts:
+                return Shots.of(sources).finished(chances, rng).outcomes(experiment)
+            attention, moved = kept.table("source_bits")[:, :m], np.empty((bindings, features * d))
+            order = np.argsort(channel, kind="stable")
+            for own in np.split(order, np.flatnonzero(np.diff(channel[order])) + 1):
+                moved[own] = chances.choice[own, 1:] * attention[own] @ by_source[channel[own[0]]]
+            stayed = chances.choice[:, :1] * attention.sum(axis=1, keepdims=True) * chances.residual
+        else:
+            attended = kept.weight
+            if row.residual is not None:
+                attended = rng.binomial(attended, chances.choice[:, 1].round(13)[kept.binding])
+            token = channel[kept.binding] * m + kept.read("source_bits")
+            groups = np.arange(len(token)) if experiment.keep_counts else kept.binding
+            count = len(token) if experiment.keep_counts else bindings
+            moved = draw_by_group(attended, token, by_source.reshape(-1, features * d), groups, count, rng)
+            staying = np.bincount(kept.binding, kept.weight - attended, bindings).astype(np.int64)
+            stayed = draw(staying, chances.residual, rng)
+            # The registers that a result does not depend on have random numbers of their own.
+            aside = rng.spawn(1)[0]
+            if experiment.keep_counts:
+                parts = drawn_shots(sources, kept, moved.reshape(-1, features, d), stayed, aside)
+                return Shots.joined([part.finished(chances, aside) for part in parts]).outcomes(experiment)
+        moved = moved.reshape(bindings, features, d)
+        return SummedRows(**vars(sources), moved=moved, stayed=stayed, values=values.sum(axis=2))
+
+    def _sources(self, row: RowTemplate, experiment: Experiment, rng: np.random.Generator) -> Outcomes:
+        shots = experiment.shots
+        if isinstance(row.source, LoadedSource):
+            chances = self._load(row.source.row)[row.source.rows_of("row", experiment.bindings), 0]
+            table = chances if shots is None else draw(shots, chances, rng)
+            return Outcomes.from_table({"source_bits": row.source.row.targets}, table)
+        alone = Run(RowTemplate(row.source, None, None), experiment.bindings, experiment.postselect)
+        return joined(sampled(self._simulator.tables([alone]), shots, rng))
+
+    def _values(
+        self, values: ValueChannel | FeedForwardValues, bindings: int, read_feature: bool
+    ) -> tuple[Floats, Integers]:
+        """The fields ``values`` and ``channel`` of :class:`Chances`."""
+        if not (isinstance(values, ValueChannel) and isinstance(values.tokens, LoadAngles)):
+            return self._values_in_tiles(values), np.zeros(bindings, dtype=np.int64)
+        tokens, token_of = self._load(values.tokens), values.rows_of("tokens", bindings)
+        if values.columns is None:
+            return tokens[:, :, None], token_of
+        columns, column_of = self._load(values.columns), values.rows_of("columns", bindings)
+        pairs, channel = np.unique(token_of * len(columns) + column_of, return_inverse=True)
+        tokens, columns = tokens[pairs // len(columns)], columns[pairs % len(columns)]
+        return tokens[..., None] * columns[:, None] if read_feature else (tokens @ columns)[
+            :, :, None
+        ], channel
+
+    def _values_in_tiles(self, values: ValueChannel | FeedForwardValues) -> Floats:
+        """A channel whose tokens are built into its gates, as whole circuits on a few sources each."""
+        tokens = values.tokens
+        assert not isinstance(tokens, LoadAngles)
+        circuits = isinstance(tokens[0], QuantumCircuit)
+        # Tokens that are circuits give each row an experiment of its own, all with the same channel.
+        key = (id(values.w_v if isinstance(values, FeedForwardValues) else values.columns), *map(id, tokens))
+        if circuits and key in self._value_tables:
+            return self._value_tables[key]
+        # A circuit costs much more under each control, and each branch has a state of its own.
+        size = 2 if circuits else 2 ** max(1, (18 - 3 * width(len(tokens[0]))) // 2)
+        parts = [tokens[start : start + size] for start in range(0, len(tokens), size)]
+        tiles = [Run(_EverySource(replace(values, tokens=part))) for part in parts]  # type: ignore[arg-type]
+        tables = []
+        for part, exact in zip(parts, self._simulator.tables(tiles), strict=True):
+            read = [name for name in ("source_bits", "feature_bits", "value_bits") if name in exact.registers]
+            table = joined([exact]).table(*read)[0, : len(part)]
+            tables.append(shares(table.reshape(len(table), -1)).reshape(len(table), -1, table.shape[-1]))
+        self._value_tables[key] = np.concatenate(tables)[None]
+        return self._value_tables[key]
+
+    def _residual(self, residual: Residual | None, bindings: int, d: int) -> tuple[Floats, Floats]:
+        """The fields ``choice`` and ``residual`` of :class:`Chances`."""
+        if residual is None:
+            return np.tile([0.0, 1.0], (bindings, 1)), np.eye(1, d).repeat(bindings, axis=0)
+        eta = residual.eta.values if isinstance(residual.eta, Angles) else np.array([residual.eta])
+        choice = self._load(LoadAngles(eta, 0, (Level((0,), 0),)))[residual.rows_of("eta", bindings), 0]
+        if isinstance(residual.token, LoadAngles):
+            return choice, self._load(residual.token)[residual.rows_of("token", bindings), 0]
+        return choice, self._values_in_tiles(ValueChannel(residual.token, None))[0, :, 0]
+
+    def _load(self, load: LoadAngles) -> Floats:
+        """``(rows of angles, values of the controls, readings)``: the chances that a load prepares."""
+        chances = self._simulator.loaded(load).real ** 2
+        chances[chances < ROUND_OFF] = 0
+        return chances.reshape(-1, 2**load.controls, 2**load.targets)
