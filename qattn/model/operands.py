@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from qattn.model.problem import MAX_TOKENS
 
 P = ParamSpec("P")
 T = TypeVar("T")
+Shape: TypeAlias = tuple[int, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,29 +75,43 @@ def operands(
     given = {"query": query, "key": key, "value": value}
     arrays = [_array(data, name) for name, data in given.items()]
     dtype = np.result_type(*(one.dtype if one.dtype.kind == "f" else float for one in arrays))
-    q, k, v = (_vectors(array, name, enable_gqa) for array, name in zip(arrays, given, strict=True))
-    shapes = f"query, key and value have shapes {q.shape}, {k.shape} and {v.shape}"
-    if q.shape[-1] != k.shape[-1]:
+    shape = logits_shape(arrays[0].shape, arrays[1].shape, arrays[2].shape, enable_gqa)
+    for array, name in zip(arrays, given, strict=True):
+        _refuse(array, ~np.isfinite(array), name, "every entry must be finite")
+    q, k, v = (array.astype(float) for array in arrays)
+    if enable_gqa:
+        k, v = (np.repeat(one, q.shape[-3] // one.shape[-3], axis=-3) for one in (k, v))
+    bias = _bias(np.tri(*shape[-2:], dtype=bool) if is_causal else attn_mask, shape)
+    factor = max(q.shape[-1], 1) ** -0.5 if scale is None else as_real(scale, "scale")
+    q, k, v = (np.broadcast_to(one, (*shape[:-2], *one.shape[-2:])) for one in (q, k, v))
+    return Operands(q, k, v, bias, factor, dtype)
+
+
+def logits_shape(query: Shape, key: Shape, value: Shape, enable_gqa: bool) -> Shape:
+    """The shape ``(..., L, S)`` of the logits, for operands whose shapes go together."""
+    q, k, v = tuple(query), tuple(key), tuple(value)
+    for name, shape in (("query", q), ("key", k), ("value", v)):
+        if len(shape) < 2 + enable_gqa:
+            axes = "heads, tokens, features" if enable_gqa else "tokens, features"
+            raise ValueError(f"{name} must have shape (..., {axes}), but has {shape}")
+    shapes = f"query, key and value have shapes {q}, {k} and {v}"
+    if q[-1] != k[-1]:
         raise ValueError(f"{shapes}, but query and key need the same last axis")
-    if k.shape[-2] != v.shape[-2]:
+    if k[-2] != v[-2]:
         raise ValueError(f"{shapes}, but each key needs one row of value")
     if enable_gqa:
-        if any(not one.shape[-3] or q.shape[-3] % one.shape[-3] for one in (k, v)):
+        if any(not one[-3] or q[-3] % one[-3] for one in (k, v)):
             raise ValueError(f"{shapes}, but enable_gqa needs the heads of key and value to divide query's")
-        k, v = (np.repeat(one, q.shape[-3] // one.shape[-3], axis=-3) for one in (k, v))
+        k, v = ((*one[:-3], q[-3], *one[-2:]) for one in (k, v))
     try:
-        batch = np.broadcast_shapes(*(one.shape[:-2] for one in (q, k, v)))
+        batch = np.broadcast_shapes(q[:-2], k[:-2], v[:-2])
     except ValueError:
         raise ValueError(
             f"{shapes}, whose batch axes do not broadcast; for heads that share keys pass enable_gqa=True"
         ) from None
-    pairs = (q.shape[-2], k.shape[-2])
-    if max(pairs) > MAX_TOKENS:
+    if max(q[-2], k[-2]) > MAX_TOKENS:
         raise ValueError(f"{shapes}, and the limit is {MAX_TOKENS:,} tokens; attend over shorter windows")
-    bias = _bias(np.tri(*pairs, dtype=bool) if is_causal else attn_mask, (*batch, *pairs))
-    factor = max(q.shape[-1], 1) ** -0.5 if scale is None else as_real(scale, "scale")
-    q, k, v = (np.broadcast_to(one, (*batch, *one.shape[-2:])) for one in (q, k, v))
-    return Operands(q, k, v, bias, factor, dtype)
+    return (*batch, q[-2], k[-2])
 
 
 def with_dropout(given: Operands, dropout_p: float, dropout_mask: Any, rng: np.random.Generator) -> Operands:
@@ -138,15 +153,7 @@ def _array(data: Any, name: str) -> Array:
     return array
 
 
-def _vectors(array: Array, name: str, heads: bool) -> Floats:
-    if array.ndim < 2 + heads:
-        axes = "heads, tokens, features" if heads else "tokens, features"
-        raise ValueError(f"{name} must have shape (..., {axes}), but has {array.shape}")
-    _refuse(array, ~np.isfinite(array), name, "every entry must be finite")
-    return array.astype(float)
-
-
-def _bias(attn_mask: Any, shape: tuple[int, ...]) -> Floats:
+def _bias(attn_mask: Any, shape: Shape) -> Floats:
     mask = np.zeros(()) if attn_mask is None else _array(attn_mask, "attn_mask")
     if mask.dtype.kind in "iu":
         raise ValueError(

@@ -6,7 +6,7 @@ except ModuleNotFoundError as error:
     if error.name != "torch":
         raise
     raise ModuleNotFoundError(
-        "qattn.torch needs PyTorch, which is not installed; run: pip install 'qiskit-qattn[torch]'",
+        "qattn.torch needs PyTorch, which is not installed; run: pip install torch",
         name="torch",
     ) from None
 

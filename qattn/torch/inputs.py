@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
-from typing import TypeAlias
+import numbers
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
+
+from qattn.torch.transforms import as_array, refuse_graph
 
 #: Booleans that are True where an entry may have weight, ``"causal"``, or None for no mask.
 MaskLike: TypeAlias = Tensor | ArrayLike | None
@@ -16,17 +20,52 @@ _SUM_SLACK, _ROUND_OFF = 0.02 + 1e-7, 1e-6
 
 def check_tensor(data: object, name: str) -> None:
     """Refuse what is no real tensor."""
+    if isinstance(data, torch.fx.Proxy):
+        refuse_graph()
     if not isinstance(data, Tensor):
         raise TypeError(f"{name} must be a tensor, not {type(data).__name__}; use torch.as_tensor({name})")
     if data.is_complex():
         raise ValueError(f"{name} must hold real numbers, but its type is {data.dtype}")
+    if data.is_nested or data.layout != torch.strided:
+        cure = "pad it, and give a mask" if data.is_nested else f"use {name}.to_dense()"
+        raise ValueError(f"{name} is a {'nested' if data.is_nested else 'sparse'} tensor; {cure}")
+
+
+class _Refusal(torch.autograd.Function):
+    """Raises for the first wrong entry. It is a ``Function`` since ``vmap`` shows values to nothing else."""
+
+    @staticmethod
+    def forward(values: Tensor, wrong: Tensor, message: Callable[[list[int], float], str]) -> None:
+        if len(places := np.argwhere(as_array(wrong))):
+            raise ValueError(message(places[0].tolist(), float(as_array(values)[tuple(places[0])])))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[object, ...], output: None) -> None:
+        """There is nothing to differentiate."""
+
+    @staticmethod
+    def vmap(
+        info: Any, axes: tuple[int, int, None], values: Tensor, wrong: Tensor, message: Callable[..., str]
+    ) -> tuple[None, None]:
+        """Entry by entry, so that a place is one in the tensor that the mapped function was given."""
+        for entry in zip(values.unbind(axes[0]), wrong.unbind(axes[1]), strict=True):
+            _Refusal.apply(*entry, message)
+        return None, None
+
+
+def refuse_first(values: Tensor, wrong: Tensor, message: Callable[[list[int], float], str]) -> None:
+    """Raise ``ValueError`` if an entry is wrong, with the message for the place and value of the first."""
+    try:
+        if not wrong.any():
+            return
+    except RuntimeError:
+        pass  # Under vmap a tensor has no truth value.
+    _Refusal.apply(values.detach(), wrong, message)
 
 
 def refuse(values: Tensor, wrong: Tensor, name: str, fault: str) -> None:
-    """Raise ``ValueError`` for the first wrong entry. ``fault`` has a field for its value."""
-    if wrong.any():
-        place = wrong.nonzero()[0].tolist()
-        raise ValueError(f"{name}{place or ''} {fault.format(values[tuple(place)].item())}")
+    """Raise ``ValueError`` for the first wrong entry of ``name``. ``fault`` has a field for its value."""
+    refuse_first(values, wrong, lambda place, value: f"{name}{place or ''} {fault.format(value)}")
 
 
 def on_simplex(x: Tensor, d: int) -> Tensor:
@@ -60,3 +99,12 @@ def as_mask(mask: MaskLike, shape: tuple[int, ...], device: torch.device) -> Ten
         raise ValueError(
             f"mask has shape {tuple(given.shape)}, which does not broadcast to {shape}"
         ) from None
+
+
+def as_generator(seed: object) -> np.random.Generator:
+    """A stream of random numbers that is the caller's own, and follows from ``seed``."""
+    if isinstance(seed, np.random.Generator):
+        return np.random.default_rng(list(seed.bytes(16)))
+    if isinstance(seed, bool) or not isinstance(seed, numbers.Integral) or int(seed) < 0:
+        raise ValueError(f"seed must be an integer of at least 0, a NumPy Generator or None, but is {seed!r}")
+    return np.random.default_rng(int(seed))

@@ -4,42 +4,19 @@ from __future__ import annotations
 
 import math
 import numbers
-from typing import Any, Literal, Self
+from typing import Any, Literal, NoReturn, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.autograd.function import once_differentiable
 
 from qattn import Ansatz, Attention, MultiHead, ParameterShift
-from qattn._util.arrays import Floats
-from qattn.torch import twin
+from qattn.torch import shifted, twin
 from qattn.torch.convert import NAMES, angles_from, heads_from
-from qattn.torch.inputs import MaskLike, as_mask, check_tensor, on_simplex, refuse
+from qattn.torch.inputs import MaskLike, as_generator, as_mask, check_tensor, on_simplex, refuse
+from qattn.torch.transforms import as_array, refuse_graph, uncompiled
 
 Mode = Literal["twin", "circuits"]
-
-
-def _array(tensor: Tensor) -> Floats:
-    return tensor.detach().to("cpu", torch.float64, copy=True).numpy()
-
-
-class _OnCircuits(torch.autograd.Function):
-    """Each head's output from circuits, and its gradient from shifted circuits."""
-
-    @staticmethod
-    def forward(ctx: Any, rule: ParameterShift, mask: Tensor, x: Tensor, *angles: Tensor) -> Tensor:
-        ctx.rule, ctx.device = rule, x.device
-        ctx.tape = rule.forward(_array(x), *map(_array, angles), mask=mask.numpy(force=True))
-        return torch.tensor(ctx.tape.output).to(x)
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, slope: Tensor) -> tuple[Tensor | None, ...]:
-        names = ("x", *NAMES)
-        wanted = [name for name, need in zip(names, ctx.needs_input_grad[2:], strict=True) if need]
-        found = ctx.rule.backward(ctx.tape, _array(slope), wanted)
-        return None, None, *(torch.tensor(found[name]).to(slope) if name in found else None for name in names)
 
 
 class QuantumAttention(nn.Module):
@@ -47,7 +24,7 @@ class QuantumAttention(nn.Module):
 
     In the mode ``"twin"``, outputs and gradients come from the formula on the host, and no circuit is
     run. In the mode ``"circuits"``, outputs are measured, and gradients are too, by the parameter-shift
-    rule.
+    rule. Those are first derivatives, from a backward pass; any other raises ``RuntimeError``.
 
     Args:
         d: The number of features in a token.
@@ -103,7 +80,7 @@ class QuantumAttention(nn.Module):
             if isinstance(count, bool) or not isinstance(count, numbers.Integral) or int(count) < least:
                 raise ValueError(f"{name} must be a whole number of at least {least}, but is {count!r}")
         self.d, self.heads, self.layers, self.combine = int(d), int(heads), int(layers), combine
-        self._noise = None if seed is None else _generator(seed)
+        self._noise = None if seed is None else as_generator(seed)
         rng = self._noise or np.random.default_rng(int(torch.randint(2**62, (), device="cpu")))
         first = [
             Attention(Ansatz.random(d, layers, rng), Ansatz.random(d, layers, rng), columns.T, beta, eta)
@@ -136,7 +113,7 @@ class QuantumAttention(nn.Module):
 
     def to_layer(self) -> Attention | MultiHead:
         """A copy to save or run on any backend: an ``Attention`` for one head, or else a ``MultiHead``."""
-        heads = heads_from([_array(one) for one in self._angles()])
+        heads = heads_from([as_array(one) for one in self._angles()])
         return heads[0] if self.heads == 1 else MultiHead(heads, self.combine)
 
     def set_mode(self, mode: Mode, **run_options: Any) -> Self:
@@ -172,6 +149,7 @@ class QuantumAttention(nn.Module):
         """The shots of all forward and backward passes since the mode was set."""
         return 0 if self._rule is None else self._rule.shots
 
+    @uncompiled
     def forward(self, x: Tensor, mask: MaskLike = None) -> Tensor:
         """The output rows, each a probability vector.
 
@@ -185,11 +163,9 @@ class QuantumAttention(nn.Module):
         """
         if self._rule is None:
             return self.twin(x, mask).output
-        inputs = self._inputs(x, mask)
-        if torch.is_grad_enabled() and any(one.requires_grad for one in inputs):
-            self._rule.check_route()
-        return self._combined(_OnCircuits.apply(self._rule, inputs[1], inputs[0], *inputs[2:]), x)
+        return self._combined(shifted.measure(self._rule, *self._inputs(x, mask)), x)
 
+    @uncompiled
     def twin(self, x: Tensor, mask: MaskLike = None) -> twin.Twin:
         """The twin's ``scores``, ``attention``, ``output`` and post-selection ``rates``, in either mode.
 
@@ -201,7 +177,10 @@ class QuantumAttention(nn.Module):
             A named tuple. ``scores`` and ``attention`` have shape ``(..., heads, n, n)``, ``output`` that
             of :meth:`forward`, and ``rates`` ``(..., heads, 2, n)``, for queries and keys.
         """
-        heads = twin.evaluate(*self._inputs(x, mask))
+        inputs = self._inputs(x, mask)
+        # The circuits do not round to half precision, so their twin must not.
+        with torch.autocast(x.device.type, enabled=False):
+            heads = twin.evaluate(*inputs)
         scores, attention, _, rates = (one.reshape(*x.shape[:-2], *one.shape[1:]) for one in heads)
         return twin.Twin(scores, attention, self._combined(heads.output, x), rates)
 
@@ -210,6 +189,9 @@ class QuantumAttention(nn.Module):
         return ", ".join(
             f"{name}={getattr(self, name)!r}" for name in ("d", "heads", "layers", "combine", "mode")
         )
+
+    def __prepare_scriptable__(self) -> NoReturn:
+        refuse_graph()
 
     def _angles(self) -> list[Tensor]:
         for name in NAMES:
@@ -234,11 +216,3 @@ class QuantumAttention(nn.Module):
         joined = outputs.sum(dim=1) if self.combine == "mean" else outputs.transpose(1, 2).flatten(2)
         joined = joined.reshape(*x.shape[:-1], joined.shape[-1]) / self.heads
         return joined.to(x.dtype) if x.is_floating_point() else joined
-
-
-def _generator(seed: object) -> np.random.Generator:
-    if isinstance(seed, np.random.Generator):
-        return np.random.default_rng(list(seed.bytes(16)))
-    if isinstance(seed, bool) or not isinstance(seed, numbers.Integral) or int(seed) < 0:
-        raise ValueError(f"seed must be an integer of at least 0, a NumPy Generator or None, but is {seed!r}")
-    return np.random.default_rng(int(seed))

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from qattn.circuits import Ansatz, value_splits
+from qattn.torch.inputs import refuse_first
 
 # A projection that leaves less than this many rounding errors of a token gives it no direction.
 _VANISHING = 10
@@ -94,15 +95,18 @@ def evaluate(
         projected = weights @ amplitudes.to(weights.dtype)
     parts = torch.cat([projected.real, projected.imag], dim=2).unflatten(3, (batch, n)).permute(3, 0, 1, 4, 2)
     rates = parts.square().sum(dim=-1)
-    if (lost := rates <= (_VANISHING * torch.finfo(x.dtype).eps) ** 2).any():
-        sequence, head, side, row = lost.nonzero()[0].tolist()
-        raise ValueError(
-            f"the {('query', 'key')[side]} angles of head {head} send token {row} of sequence {sequence} to "
-            "zero, so it has no direction to compare; change the angles or drop that token"
-        )
+    refuse_first(rates, rates <= (_VANISHING * torch.finfo(x.dtype).eps) ** 2, _no_direction)
     queries, keys = (parts / rates.sqrt()[..., None]).unbind(2)
     scores = queries @ keys.mT
     attention = (beta[:, None, None] * scores).masked_fill(~mask[:, None], -torch.inf).softmax(dim=-1)
     gate = (eta[:, None, None] / 2).sin() ** 2
     output = (1 - gate) * x[:, None] + gate * attention @ x[:, None] @ value_matrix(value).mT
     return Twin(scores, attention, output, rates)
+
+
+def _no_direction(place: list[int], rate: float) -> str:
+    sequence, head, side, row = place
+    return (
+        f"the {('query', 'key')[side]} angles of head {head} send token {row} of sequence {sequence} to "
+        "zero, so it has no direction to compare; change the angles or drop that token"
+    )

@@ -1,4 +1,5 @@
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -86,6 +87,55 @@ def test_types_are_kept(dtype):
     assert result.attention.shape == (2, 4)
 
 
+def test_arguments_come_in_pytorchs_order_or_with_is_causal_fifth():
+    operands = normal((3, 2), (3, 2), (3, 2))
+    expected = pytorch(*operands, None, 0.0, True, scale=2.0)
+    torch.testing.assert_close(sdpa(*operands, None, 0.0, True, scale=2.0, shots=None), expected)
+    torch.testing.assert_close(sdpa(*operands, None, True, 2.0, shots=None), expected)
+    torch.testing.assert_close(sdpa(*operands, None, 0, False, shots=None), pytorch(*operands))
+
+
+@pytest.mark.parametrize("dropout_p", [0.4, 1.0])
+def test_dropout_and_its_gradient_are_pytorchs_under_one_seed(dropout_p):
+    operands, found = [one.requires_grad_() for one in normal((4, 3, 2), (2, 3, 2), (2, 3, 2))], []
+    for attention in (pytorch, partial(sdpa, shots=None, gradient="twin")):
+        torch.manual_seed(0)
+        output = attention(*operands, None, dropout_p, True, enable_gqa=True)
+        found.append((output, torch.autograd.grad(output.square().sum(), operands), torch.rand(())))
+    torch.testing.assert_close(*found)
+
+
+def test_a_seed_fixes_the_dropout_and_the_twin_follows_it():
+    q, k, v = normal((5, 2), (5, 2), (5, 2))
+    one, other = (
+        sdpa(q, k, v.requires_grad_(), None, 0.5, shots=None, seed=1, gradient="twin", details=True)
+        for _ in range(2)
+    )
+    assert torch.equal(one.output, other.output)
+    assert 0 < (one.attention == 0).sum() < 25
+    (slope,) = torch.autograd.grad(one.output.sum(), v)
+    torch.testing.assert_close(slope[:, 0], one.attention.sum(dim=0))
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.float32, torch.float64])
+def test_autocast_gives_pytorchs_type(dtype):
+    operands = [one.to(dtype).requires_grad_() for one in normal((2, 3), (4, 3), (4, 2), (2, 4))]
+    with torch.autocast("cpu", torch.bfloat16):
+        outputs = sdpa(*operands, shots=None, gradient="twin"), pytorch(*operands)
+    found, expected = ((one, torch.autograd.grad(one.sum(), operands)) for one in outputs)
+    torch.testing.assert_close(found, expected, rtol=0.02, atol=0.02)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("entry", [-1e9, -1e30, torch.finfo(torch.float32).min, -math.inf])
+def test_a_row_that_is_masked_throughout_is_as_in_pytorch(entry, dtype):
+    operands = [one.to(dtype).requires_grad_() for one in normal((2, 3), (4, 3), (4, 2))]
+    mask = torch.tensor([[entry] * 4, [0, 0, entry, 0]], dtype=dtype)
+    outputs = sdpa(*operands, mask, shots=None, gradient="twin"), pytorch(*operands, mask)
+    found, expected = ((one, torch.autograd.grad(one.square().sum(), operands)) for one in outputs)
+    torch.testing.assert_close(found, expected, rtol=0, atol=1e-5)
+
+
 def test_a_gradient_is_neither_dropped_nor_made_up():
     q, k, v = normal((2, 3), (4, 3), (4, 2))
     output = sdpa(q.requires_grad_(), k, v, shots=100)
@@ -116,6 +166,8 @@ def test_what_is_no_plain_tensor_is_refused():
         sdpa(q, k.numpy(), v)
     with pytest.raises(ValueError, match="floating point"):
         sdpa(q.long(), k, v)
+    with pytest.raises(ValueError, match="sparse tensor"):
+        sdpa(q, k, v.to_sparse())
     with pytest.raises(ValueError, match="CausalBias"):
         sdpa(q, k, v, causal_lower_right(2, 4))
 
