@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +18,7 @@ from qattn.estimation.jacobian import SoftmaxJacobian
 from qattn.model.operands import check_flags, operands, takes_causal_fifth, with_dropout
 from qattn.planning.head import Estimate
 from qattn.results.counts import ExperimentCounts, experiment_counts
+from qattn.results.routes import merged_route
 
 # There are no weights, so the circuits need not spend gates on encoding identities.
 _ROUTE = {"projection": "compiled", "values": "compiled"}
@@ -34,8 +35,9 @@ class DotProductResult:
         attention_stderr: One standard error of each weight.
         shots: All shots spent, calibration included. It is 0 with ``shots=None``.
         bias_bound: As in :class:`Result`.
-        route: As in :class:`Result`.
+        route: As in :class:`Result`: what ran, what was ``cut``, and any ``caveat`` on the error bars.
         experiments: As in :class:`Result`.
+        seconds: As in :class:`Result`.
     """
 
     output: Any
@@ -46,6 +48,7 @@ class DotProductResult:
     bias_bound: float
     route: Document
     experiments: tuple[ExperimentCounts, ...] | None = None
+    seconds: float | None = None
 
 
 @takes_causal_fifth
@@ -128,8 +131,9 @@ def scaled_dot_product_attention(
         attention_stderr[..., :keys] / given.kept_share,
         spent.shots,
         max((estimate.bias_bound for estimate in estimates), default=0.0),
-        settings.route | _merged_route(estimates),
+        settings.route | merged_route(estimate.route for estimate in estimates),
         experiment_counts(spent.kept) or None,
+        spent.seconds or None,
     )
 
 
@@ -166,13 +170,3 @@ def _output_stderr(piece: Piece, estimate: Estimate, sequence: int, reloads: boo
     own = (above - flow_above).clip(0) * (below - flow_below).clip(0)
     from_shots = 2 * np.sqrt(own * (odds_above * odds_below).clip(0, 1))
     return simplex.scaled(np.sqrt((above + below + from_scores + from_shots).clip(0)))
-
-
-def _merged_route(estimates: Sequence[Estimate]) -> Document:
-    """The keys of all routes. Of numbers the largest wins, and anything wins over False."""
-    route: Document = {}
-    for estimate in estimates:
-        for name, new in estimate.route.items():
-            old = route.get(name)
-            route[name] = max(old, new) if isinstance(old, int) and isinstance(new, int) else old or new
-    return route

@@ -1,4 +1,4 @@
-"""qattn in PyTorch: a drop-in for its attention function, and a layer to train."""
+"""qattn in PyTorch: a drop-in for its attention function, whole models on circuits, and a layer to train."""
 
 try:
     import torch as _torch  # noqa: F401
@@ -11,6 +11,7 @@ except ModuleNotFoundError as error:
     ) from None
 
 from qattn.torch.functional import cosine_softmax, scaled_dot_product_attention
+from qattn.torch.models import Usage, on_circuits
 from qattn.torch.module import QuantumAttention
 
-__all__ = ["QuantumAttention", "cosine_softmax", "scaled_dot_product_attention"]
+__all__ = ["QuantumAttention", "Usage", "cosine_softmax", "on_circuits", "scaled_dot_product_attention"]

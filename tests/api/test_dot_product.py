@@ -295,4 +295,4 @@ import qattn.torch
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
     assert done.stdout == "ready\n"
-    assert "pip install 'qiskit-qattn[torch]'" in done.stderr.splitlines()[-1]
+    assert "pip install torch" in done.stderr.splitlines()[-1]

@@ -1,0 +1,122 @@
+"""Tiny models with random weights, so that nothing is downloaded."""
+
+import sys
+
+import pytest
+
+torch = pytest.importorskip("torch")
+transformers = pytest.importorskip("transformers")
+
+from qattn.torch import on_circuits  # noqa: E402
+
+TOKENS = torch.tensor([[3, 1, 4, 1], [9, 2, 6, 5]])
+LEFT = torch.tensor([[1, 1, 1, 1], [0, 0, 1, 1]])
+SIZES = {"vocab_size": 12, "hidden_size": 8, "num_hidden_layers": 2, "num_attention_heads": 2}
+SIZES |= {"initializer_range": 0.5, "bos_token_id": 0, "eos_token_id": 0, "pad_token_id": 0}
+GROUPED = {"intermediate_size": 8, "num_attention_heads": 4, "num_key_value_heads": 2, "head_dim": 2}
+MODELS = {
+    "gpt2": ("GPT2LMHeadModel", {"max_position_embeddings": 8}),
+    "bert": ("BertForMaskedLM", {"intermediate_size": 8}),
+    "llama": ("LlamaForCausalLM", GROUPED | {"attention_dropout": 0.1}),
+    "t5": (
+        "T5ForConditionalGeneration",
+        {"d_kv": 2, "d_ff": 8, "num_decoder_layers": 1, "decoder_start_token_id": 0},
+    ),
+    "gemma2": ("Gemma2ForCausalLM", GROUPED),
+}
+both_kinds = pytest.mark.parametrize("kind", ["sdpa", "eager"])
+
+
+def build(name, kind="sdpa"):
+    model, sizes = getattr(transformers, MODELS[name][0]), SIZES | MODELS[name][1]
+    torch.manual_seed(0)
+    return model(model.config_class(**sizes, attn_implementation=kind)).eval()
+
+
+def same(found, expected):
+    torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-4)
+
+
+@both_kinds
+@pytest.mark.parametrize("name", ["gpt2", "bert", "llama", "t5"])
+@torch.no_grad()
+def test_the_logits_are_the_models_own_with_and_without_padding(name, kind):
+    model = build(name, kind)
+    for padding in (None, LEFT):
+        with on_circuits(model, shots=None) as usage:
+            found = model(TOKENS, attention_mask=padding, labels=TOKENS).logits
+        same(found, model(TOKENS, attention_mask=padding, labels=TOKENS).logits)
+        assert usage.calls == (4 if name == "t5" else 2)
+
+
+@both_kinds
+@pytest.mark.parametrize("name", ["gpt2", "llama"])
+def test_generate_with_its_cache(name, kind):
+    model = build(name, kind)
+    options = {
+        "min_new_tokens": 2,
+        "max_new_tokens": 2,
+        "output_logits": True,
+        "return_dict_in_generate": True,
+    }
+    for more in ({"attention_mask": LEFT}, {"cache_implementation": "static"}):
+        with on_circuits(model, [-1], shots=None) as usage:
+            found = model.generate(TOKENS, **options, **more)
+        same(found.logits, model.generate(TOKENS, **options, **more).logits)
+        assert list(usage.layers.values()) == [2]
+        assert ".1." in next(iter(usage.layers))
+
+
+@both_kinds
+@pytest.mark.parametrize("name", ["gpt2", "bert", "llama"])
+def test_a_training_step_with_dropout_is_the_models_own(name, kind):
+    model = build(name, kind).train()
+    if name == "llama":
+        getattr(model, "activation_checkpointing_enable", model.gradient_checkpointing_enable)()
+
+    def gradients():
+        torch.manual_seed(1)
+        model.zero_grad()
+        model(TOKENS, labels=TOKENS).loss.backward()
+        return [one.grad for one in model.parameters()]
+
+    with on_circuits(model, shots=None, gradient="twin"):
+        found = gradients()
+    same(found, gradients())
+
+
+@torch.no_grad()
+def test_an_eager_model_returns_the_measured_weights_and_is_put_back():
+    model = build("gpt2", "eager")
+    source = sys.modules[type(model).__module__]
+    eager, exact = source.eager_attention_forward, model(TOKENS, output_attentions=True).attentions
+    with on_circuits(model, "transformer.h.1", shots=64, seed=0):
+        first, second = model(TOKENS, output_attentions=True).attentions
+    assert torch.equal(first, exact[0])
+    same(64 * second, (64 * second).round())
+    assert source.eager_attention_forward is eager
+
+
+@torch.no_grad()
+def test_a_fused_kernel_gives_way_for_the_while():
+    model, expected = build("llama", "flex_attention"), build("llama")(TOKENS).logits
+    with on_circuits(model, shots=None):
+        same(model(TOKENS).logits, expected)
+    assert model.config._attn_implementation == "flex_attention"
+
+
+def test_attention_that_is_no_plain_softmax_is_refused():
+    model = build("gemma2", "eager")
+    with pytest.raises(ValueError, match="caps its logits"), on_circuits(model):
+        model(TOKENS)
+
+
+@torch.no_grad()
+def test_the_logits_converge_with_the_shots():
+    model, errors = build("gpt2"), []
+    for shots in (10**4, 10**10):
+        with on_circuits(model, shots=shots, seed=0):
+            found = model(TOKENS).logits
+        errors.append((found - model(TOKENS).logits).abs().mean())
+    # The noise falls a thousandfold.
+    assert 0 < errors[1] < errors[0] / 100
