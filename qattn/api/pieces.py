@@ -91,7 +91,7 @@ def pieces_of(given: Operands, options: Options, centre: bool) -> Iterator[Piece
                     # A score that is rounded away whatever it is takes its noise with it.
                     gain[np.abs(gain) < eps / 8 * np.abs(own_bias)] = 0
                 values = SimplexMap.of(value[columns, features], most_work // allowed.size if centre else 0)
-                rounded = coarse and eps > np.finfo(float).eps
+                rounded = coarse and eps > float(np.finfo(float).eps)
                 yield Piece(
                     head, rows, columns, features, queries, keys, allowed, gain, own_bias, values, rounded
                 )

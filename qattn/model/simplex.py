@@ -91,7 +91,7 @@ def row_groups(values: Floats, mask: Flags) -> list[NDArray[np.intp]]:
     With one map for all rows, a large value would add its noise to the rows that are masked from it.
     """
     alike: dict[bytes, list[int]] = {}
-    for row in np.flatnonzero(mask.any(axis=1)):
+    for row in np.flatnonzero(mask.any(axis=1)).tolist():
         alike.setdefault(mask[row].tobytes(), []).append(row)
     spans = [(span_of(values[mask[rows[0]]]), rows) for rows in alike.values()]
     groups: list[list[int]] = []

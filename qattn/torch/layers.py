@@ -6,7 +6,6 @@ import inspect
 import numbers
 from collections.abc import Iterable
 from difflib import get_close_matches
-from functools import cache
 from typing import TypeAlias
 
 from torch import nn
@@ -20,10 +19,10 @@ _ATTENTION = {"scaled_dot_product_attention", "multi_head_attention_forward", "A
 
 def attention_layers(model: nn.Module) -> list[str]:
     """The names of the modules whose own code calls an attention function, in the model's order."""
-    return [name for name, module in model.named_modules() if _attends(type(module))]
+    kinds = set(filter(_attends, {type(module) for module in model.modules()}))
+    return [name for name, module in model.named_modules() if type(module) in kinds]
 
 
-@cache
 def _attends(kind: type) -> bool:
     """Whether ``forward`` names an attention function, itself or in a method or function that it names."""
     forwards = [vars(base)["forward"] for base in kind.__mro__ if "forward" in vars(base)]

@@ -78,18 +78,17 @@ def on_circuits(
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be a torch.nn.Module, not {type(model).__name__}")
-    _check_options(gradient, options)
     if options.get("seed") is not None:
         options["seed"] = as_generator(options["seed"])
+    _check_options(gradient, options)
     # torch.compile wraps a model, and its names are those of the model within.
     plain: nn.Module = getattr(model, "_orig_mod", model)
     chosen, usage = choose(plain, layers), Usage()
-    names, attended = {module: name for name, module in plain.named_modules()}, set()
+    names = {module: name for name, module in plain.named_modules()}
 
     def on_behalf(*operands: Any, **flags: Any) -> tuple[Tensor, Tensor]:
         assert redirect.caller is not None
         result = _within_budget(usage, _as_the_drop_in_takes(*operands, **flags), gradient, options)
-        attended.add(redirect.caller)
         _count(usage, names[redirect.caller], result)
         return result.output, result.attention
 
@@ -98,7 +97,8 @@ def on_circuits(
         yield usage
 
     for name, module in chosen.items():
-        if redirect.ran.intersection(module.modules()) and attended.isdisjoint(module.modules()):
+        ran = [names[one] for one in module.modules() if one in redirect.ran]
+        if ran and usage.layers.keys().isdisjoint(ran):
             raise RuntimeError(
                 f"no attention went through circuits in {repr(name) if name else 'the model'}, which never "
                 "called PyTorch's scaled_dot_product_attention, nn.MultiheadAttention or the attention "
@@ -115,7 +115,7 @@ def _check_options(gradient: object, options: dict[str, Any]) -> None:
     if taken := sorted(options.keys() & _FROM_THE_MODEL):
         raise TypeError(f"{taken[0]} is up to the model, so it is not an option of on_circuits")
     nothing = np.zeros((0, 1))
-    qattn.scaled_dot_product_attention(nothing, nothing, nothing, **options | {"seed": 0})
+    qattn.scaled_dot_product_attention(nothing, nothing, nothing, **options)
 
 
 def _as_the_drop_in_takes(
@@ -149,10 +149,9 @@ def _within_budget(
     budget = options.get("max_seconds")
     if budget is None or not usage.seconds:
         return attend(*call, gradient=gradient, **options)
+    left: dict[str, Any] = {"max_seconds": max(budget - usage.seconds, 1e-9)}
     try:
-        return attend(
-            *call, gradient=gradient, **options | {"max_seconds": max(budget - usage.seconds, 1e-9)}
-        )
+        return attend(*call, gradient=gradient, **options | left)
     except ValueError as error:
         error.add_note(
             f"earlier calls have taken {usage.seconds:.3g} s of the block's max_seconds={budget:g}"
