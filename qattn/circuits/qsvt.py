@@ -50,6 +50,8 @@ def _solve(beta: float, tolerance: float) -> tuple[tuple[float, ...], float]:
     from nlft_qsp import ChebyshevTExpansion, QSVTPhaseFactors
     from scipy.special import ive
 
+    # nlft-qsp allows NumPy 1.26, but calls this function by the second name that it got in NumPy 2.
+    vars(np).setdefault("concat", np.concatenate)
     s = np.cos(np.linspace(0, np.pi / 2, 4001))
 
     def bias(amplitudes: Array) -> float:

@@ -116,7 +116,7 @@ def library_calls():
         if set(needed) <= ARGUMENTS.keys() and not name.startswith("MCX"):
             calls[name] = {key: ARGUMENTS[key] for key in needed}
     assert len(calls) > 40
-    return calls | SPECIAL
+    return calls | {name: arguments for name, arguments in SPECIAL.items() if hasattr(lib, name)}
 
 
 def bound(circuit):

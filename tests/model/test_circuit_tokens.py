@@ -96,7 +96,7 @@ def test_any_collection_of_circuits(form):
     [
         ([Statevector([0.6, 0, 0.8, 0])], r"amplitudes are not probabilities; pass state\.probabilities"),
         ({"a": own("a")}, "dictionary"),
-        (np.array([own("a"), own("b")], dtype=object), "split the circuits"),
+        (np.array([own("a"), own("b")], dtype=object), "split the circuits|is Instruction"),
         (QFTGate(2), "one circuit"),
     ],
 )

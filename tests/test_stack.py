@@ -1,0 +1,128 @@
+"""One pass through each part of qattn that leans on another library.
+
+``.ci/lowest`` runs this with the oldest releases that qattn allows, so it names no fake that those lack and
+does not use the mock of IBM's service.
+"""
+
+import json
+import re
+import shutil
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+from packaging.version import Version
+from qiskit.primitives import StatevectorSampler
+from qiskit_aer import AerSimulator
+
+import qattn
+from qattn._util import versions
+from qattn.backends.simulators.choice import example_chip
+from qattn.cli import main
+from tests.oracle import assert_same, assert_within_errors, distance, formula, problem
+
+ROOT = Path(__file__).parents[1]
+LAYER, X = problem(3, 2, beta=0.5)
+EXACT = formula(LAYER, X)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"projection": "compiled", "values": "compiled", "mask": "causal"},
+        {"tokens": "superposed", "softmax": "postselect", "values": "feedforward"},
+        {"softmax": qattn.PostSelect(amplify="fixed-point")},
+        {"softmax": "feedforward"},
+        {"softmax": "qsvt"},
+        {"cut": 2, "projection": "compiled"},
+    ],
+    ids=str,
+)
+def test_routes(options):
+    layer, x = problem(4, 4 if "softmax" in options else 8)
+    result = qattn.run(layer, x, shots=None, **options)
+    assert_same(result, formula(layer, x, options.get("mask")), max(result.bias_bound, 1e-9))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"precision": 0.02},
+        {"estimator": "amplitude"},
+        {"backend": AerSimulator(), "values": "feedforward", "shots": 500},
+        {"backend": StatevectorSampler(seed=np.random.default_rng(0)), "shots": 500},
+    ],
+    ids=["precision", "amplitude", "simulator", "sampler"],
+)
+def test_sampling(options):
+    assert_within_errors(qattn.run(LAYER, X, seed=0, **options), EXACT)
+
+
+@pytest.mark.parametrize("backend", ["fake_manila", "realistic_fez"])
+def test_noisy_devices(backend):
+    result = qattn.run(LAYER, X, backend=backend, shots=4000, seed=0)
+    # Shot noise is below 0.5 / sqrt(4000) in an entry, and mitigation may double it.
+    assert distance(result.output, EXACT.output) < 3 / np.sqrt(4000)
+    assert qattn.resources(LAYER, X, backend=backend, shots=4000).to_dict()
+
+
+def test_files_and_jobs(tmp_path):
+    LAYER.save(tmp_path / "layer.npz")
+    with np.load(tmp_path / "layer.npz") as file:
+        assert sorted(file) == ["array_0", "array_1", "array_2", "qattn"]
+    layer, record = qattn.load(tmp_path / "layer.npz"), tmp_path / "job.json"
+    qattn.submit(layer, X, backend="aer", seed=0, keep_counts=True, record=record)
+    result = qattn.Job.load(record).result()
+    assert_within_errors(result, EXACT)
+    result.save(tmp_path / "result.json")
+    again = qattn.Result.load(tmp_path / "result.json")
+    assert_same(again, result, 0)
+    assert again.experiments[0].circuit.num_qubits == result.experiments[0].circuit.num_qubits
+
+
+def test_released_files_open(tmp_path):
+    released = ROOT / "tests" / "released"
+    assert qattn.load(released / "layer-1.npz").d == 2
+    assert qattn.Result.load(released / "result-1.json").labels == ("a", "b")
+    result = qattn.Job.load(shutil.copy(released / "job-1.json", tmp_path)).result()
+    np.testing.assert_allclose(result.attention.sum(axis=-1), 1)
+
+
+def test_the_command_line(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.save("x.npy", X)
+
+    def qattn_says(line, status=0):
+        outcome = CliRunner().invoke(main, line.split(), prog_name="qattn")
+        assert outcome.exit_code == status, outcome.output
+        return outcome.output
+
+    assert "Commands" in qattn_says("")
+    assert "attention" in qattn_says("demo --seed 1 --plot demo.png")
+    assert "is not a finite number" in qattn_says("run x.npy --beta inf", 2)
+    qattn_says("circuit row -n 2 -d 2 -o row.svg")
+    qattn_says("run x.npy --backend heron --shots 100 -o result.json")
+    assert json.loads(Path("result.json").read_text())["route"]["backend"] == f"fake_{example_chip()}"
+
+
+def test_an_old_release_is_named_with_the_command_that_upgrades_it(monkeypatch):
+    monkeypatch.setattr(versions, "installed", lambda _: Version("0.9.1"))
+    versions.require("some-client", "0.9.1", "this")
+    with pytest.raises(ImportError, match=r'but 0.9.1 is installed. Run: pip install "some-client>=0.10"'):
+        versions.require("some-client", "0.10", "this")
+
+
+def test_no_hint_installs_qattn_by_name_since_it_is_not_on_pypi():
+    pages = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("notebooks/*.ipynb")]
+    hint = re.compile(r"pip install [^\n`]*\b(?<![/.])(qiskit-)?qattn(?![\w/])")
+    assert [
+        path for path in [*pages, *ROOT.glob("qattn/**/*.py")] if hint.search(path.read_text("utf-8"))
+    ] == []
+
+
+def test_every_dependency_has_a_lower_bound_to_test():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    assert [line for line in project["dependencies"] if ">=" not in line] == []
