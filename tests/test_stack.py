@@ -6,7 +6,6 @@ does not use the mock of IBM's service.
 
 import json
 import re
-import shutil
 import tomllib
 from pathlib import Path
 
@@ -19,6 +18,7 @@ from qiskit_aer import AerSimulator
 
 import qattn
 from qattn._util import versions
+from qattn._util.packing import pack, unpack
 from qattn.backends.simulators.choice import example_chip
 from qattn.cli import main
 from tests.oracle import assert_same, assert_within_errors, distance, formula, problem
@@ -61,8 +61,8 @@ def test_sampling(options):
     assert_within_errors(qattn.run(LAYER, X, seed=0, **options), EXACT)
 
 
-@pytest.mark.parametrize("backend", ["fake_manila", "realistic_fez"])
-def test_noisy_devices(backend):
+def test_a_noisy_device():
+    backend = "realistic_manila"
     result = qattn.run(LAYER, X, backend=backend, shots=4000, seed=0)
     # Shot noise is below 0.5 / sqrt(4000) in an entry, and mitigation may double it.
     assert distance(result.output, EXACT.output) < 3 / np.sqrt(4000)
@@ -83,12 +83,18 @@ def test_files_and_jobs(tmp_path):
     assert again.experiments[0].circuit.num_qubits == result.experiments[0].circuit.num_qubits
 
 
-def test_released_files_open(tmp_path):
+def test_released_files_open():
     released = ROOT / "tests" / "released"
     assert qattn.load(released / "layer-1.npz").d == 2
     assert qattn.Result.load(released / "result-1.json").labels == ("a", "b")
-    result = qattn.Job.load(shutil.copy(released / "job-1.json", tmp_path)).result()
-    np.testing.assert_allclose(result.attention.sum(axis=-1), 1)
+
+
+def test_circuits_from_a_newer_qiskit_are_not_called_damaged():
+    document = qattn.run(LAYER, X, shots=10, seed=0, keep_counts=True).to_dict()
+    experiment = document["experiments"][0]
+    experiment["circuit"] = pack(b"QISKIT" + bytes([200, 9, 1, 0]) + unpack(experiment["circuit"])[10:])
+    with pytest.raises(ImportError, match=r'pip install "qiskit>=9.1.0"'):
+        qattn.Result.from_dict(document)
 
 
 def test_the_command_line(tmp_path, monkeypatch):

@@ -15,6 +15,7 @@ from qiskit.circuit import QuantumCircuit
 
 from qattn._util.arrays import Floats
 from qattn._util.storage import MAX_BYTES
+from qattn._util.versions import require
 
 
 def pack(data: bytes) -> str:
@@ -40,7 +41,15 @@ def pack_circuits(circuits: Sequence[QuantumCircuit]) -> str:
 
 def unpack_circuits(text: str) -> list[QuantumCircuit]:
     """Undo :func:`pack_circuits`."""
-    return list(qpy.load(io.BytesIO(unpack(text))))
+    return read_qpy(unpack(text))
+
+
+def read_qpy(data: bytes) -> list[QuantumCircuit]:
+    """The circuits in some QPY. ``ImportError`` means that they are sound, but from a newer Qiskit."""
+    # The header is the mark, the version of the format, and the release of Qiskit that wrote it.
+    if data.startswith(b"QISKIT") and len(data) > 9 and data[6] > qpy.QPY_VERSION:
+        require("qiskit", ".".join(map(str, data[7:10])), "the circuits in this file")
+    return list(qpy.load(io.BytesIO(data)))
 
 
 def pack_floats(values: Floats) -> str:

@@ -53,6 +53,8 @@ class ExperimentCounts:
         """Undo :meth:`to_dict`."""
         try:
             (circuit,) = unpack_circuits(data["circuit"])
+        except ImportError:
+            raise
         except Exception as error:  # QPY raises many kinds.
             raise ValueError(f"the circuit of an experiment cannot be read ({error!r:.200})") from None
         counts, copies = [dict(table) for table in data["counts"]], np.array(data["copies"], dtype=np.int64)
