@@ -5,6 +5,7 @@ from __future__ import annotations
 import click
 
 import qattn
+from qattn.cli.attend import attend
 from qattn.cli.backends import backends
 from qattn.cli.circuit.command import circuit
 from qattn.cli.demo import demo
@@ -22,5 +23,5 @@ def main() -> None:
     """
 
 
-for command in (demo, run, resources, circuit, backends, submit, status, collect, cancel):
+for command in (demo, run, attend, resources, circuit, backends, submit, status, collect, cancel):
     main.add_command(command)

@@ -28,6 +28,7 @@ _SETTING = re.compile(
 )
 _PHRASES = {
     r"\bnormalize=True\b": "--normalize",
+    r"\benable_gqa=True\b": "--enable-gqa",
     r"\bkeep_counts=True\b": "--keep-counts",
     r"\bmitigate=False\b": "--no-mitigate",
     r"\bmitigate=True\b": "--mitigate",

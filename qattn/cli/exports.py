@@ -11,10 +11,11 @@ from typing import TYPE_CHECKING
 from qattn._util.arrays import Floats
 from qattn._util.text import printable
 from qattn.cli.terminal import strict_json
-from qattn.results.sections import QUANTITIES, sections, summary
+from qattn.results.sections import QUANTITIES, Shown, sections, summary
 
 if TYPE_CHECKING:
     from qattn import Result
+    from qattn.results.attended import Attended
 
 FORMATS = (".json", ".csv", ".tsv", ".xlsx")
 _VERSION = 1
@@ -30,9 +31,9 @@ def _numbers(values: Floats) -> list[float | None]:
     return [None if math.isnan(value) else value for value in values.tolist()]
 
 
-def _long_rows(result: Result, features: Sequence[str] | None) -> Iterator[Sequence[str | float | None]]:
+def _long_rows(result: Shown, features: Sequence[str] | None) -> Iterator[Sequence[str | float | None]]:
     # A batch's column comes last, so that the others keep their places.
-    batch = ["sequence"] if result.output.ndim == 3 else []
+    batch = ["sequence"] if result.output.ndim > 2 else []
     yield ("quantity", "head", "row", "column", "row_label", "column_label", "value", "stderr", *batch)
     for quantity in QUANTITIES:
         for section in sections(result, quantity, features):
@@ -44,7 +45,7 @@ def _long_rows(result: Result, features: Sequence[str] | None) -> Iterator[Seque
                     yield (quantity, section.head, i, j, label, columns[j], *pair, *sequence)
 
 
-def _delimited(result: Result, delimiter: str, features: Sequence[str] | None) -> bytes:
+def _delimited(result: Shown, delimiter: str, features: Sequence[str] | None) -> bytes:
     text = io.StringIO()
     # Quoted labels stay whole where a spreadsheet splits at semicolons.
     csv.writer(text, delimiter=delimiter, quoting=csv.QUOTE_NONNUMERIC).writerows(
@@ -55,7 +56,7 @@ def _delimited(result: Result, delimiter: str, features: Sequence[str] | None) -
     return content.encode("ascii" if content.isascii() else "utf-8-sig")
 
 
-def _workbook(result: Result, features: Sequence[str] | None) -> bytes:
+def _workbook(result: Shown, features: Sequence[str] | None) -> bytes:
     from openpyxl import Workbook
     from openpyxl.cell import Cell, WriteOnlyCell
 
@@ -66,7 +67,8 @@ def _workbook(result: Result, features: Sequence[str] | None) -> bytes:
 
     book = Workbook(write_only=True)
     for quantity in ("output", "attention", "scores"):
-        parts = sections(result, quantity, features)
+        if not (parts := sections(result, quantity, features)):
+            continue
         for suffix in ("", "_stderr"):
             several = [axis for axis in ("sequence", "head") if getattr(parts[0], axis) is not None]
             sheet = book.create_sheet(quantity + suffix)
@@ -85,7 +87,7 @@ def _workbook(result: Result, features: Sequence[str] | None) -> bytes:
     return content.getvalue()
 
 
-def export(result: Result, suffix: str, features: Sequence[str] | None = None) -> bytes:
+def export(result: Result | Attended, suffix: str, features: Sequence[str] | None = None) -> bytes:
     """The bytes of a file that ends in ``suffix``, which is one of ``FORMATS``."""
     if suffix == ".json":
         return strict_json(result.to_dict()).encode() + b"\n"

@@ -100,6 +100,15 @@ def _together(*flags: Decorator) -> Decorator:
     return decorate
 
 
+_table_flags = _together(
+    _flag("--header/--no-header", help="Whether the tokens' first row names their columns."),
+    _flag("--label-column", metavar="N|NAME|none", help="The tokens' column of labels, counted from 1."),
+    _flag("--weights-header/--no-weights-header", help="The same as --header, for weights and masks."),
+    _flag("--decimal", type=_choice("point", "comma"), help="The decimal mark, where 1,234 could be either."),
+    _flag("--encoding", type=_encoding, metavar="NAME", help="The code page of files that are not Unicode."),
+    _flag("--json-keys", type=_choice("rows", "columns"), help="What the keys of a JSON object name."),
+)
+
 #: The tokens, the layer and the mask, and how their files are read.
 input_flags = _together(
     click.argument("x", metavar="X"),
@@ -113,12 +122,19 @@ input_flags = _together(
     ),
     _flag("--mask", metavar="causal|FILE", help="Which pairs may attend: n by n, 1 or True where allowed."),
     _flag("--normalize", is_flag=True, help="Scale rows of X that are counts or percentages to sum to 1."),
-    _flag("--header/--no-header", help="Whether the first row of X names its columns."),
-    _flag("--label-column", metavar="N|NAME|none", help="The column of X that holds labels, counted from 1."),
-    _flag("--weights-header/--no-weights-header", help="The same as --header, for weights and masks."),
-    _flag("--decimal", type=_choice("point", "comma"), help="The decimal mark, where 1,234 could be either."),
-    _flag("--encoding", type=_encoding, metavar="NAME", help="The code page of files that are not Unicode."),
-    _flag("--json-keys", type=_choice("rows", "columns"), help="What the keys of a JSON object name."),
+    _table_flags,
+)
+
+#: The queries, keys and values of ordinary attention, its settings, and how the files are read.
+attend_flags = _together(
+    click.argument("q", metavar="Q"),
+    click.argument("k", metavar="[K", required=False),
+    click.argument("v", metavar="V]", required=False),
+    _flag("--mask", metavar="causal|FILE", help="A row for each query: 1 or True for the keys it may see."),
+    _flag("--scale", type=_finite, metavar="NUMBER", help="Multiplies Q K'. Default: 1 / sqrt(features)."),
+    _flag("--enable-gqa", is_flag=True, help="Let groups of query heads share keys and values."),
+    _flag("--centre/--no-centre", help="Centre keys and values, which lowers the noise. Default: on."),
+    _table_flags,
 )
 
 #: The backend, and all that shapes circuits and shots.
@@ -153,10 +169,15 @@ plan_flags = _together(
 )
 
 #: What a run may spend, and what it keeps.
-run_flags = _together(
+spend_flags = _together(
     _flag("--max-seconds", type=_finite, metavar="S", help="Refuse a run that needs more device time."),
-    _flag("--record", metavar="FILE", help="Where a run on a device keeps its job record."),
     _flag("--keep-counts", is_flag=True, help="Put the raw counts into the JSON result."),
+)
+
+#: The same, for a run that keeps a job record.
+run_flags = _together(
+    spend_flags,
+    _flag("--record", metavar="FILE", help="Where a run on a device keeps its job record."),
 )
 
 workers_flag = _flag("--workers", type=click.IntRange(1, 256), metavar="N", help="Simulate in N processes.")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -33,20 +34,57 @@ class Inputs:
     features: tuple[str, ...] | None
 
 
-def _read(source: str, request: Request) -> FileTable:
+def read_noting(source: str, request: Request, said: Collection[str] = ()) -> FileTable:
+    """Read a table, and tell the user what was skipped or decided, unless that has been ``said``."""
     table = read_table(source, request)
-    for line in table.notes[:5]:
+    notes = [line for line in table.notes if line not in said]
+    for line in notes[:5]:
         note(line)
-    if len(table.notes) > 5:
-        note(f"{source}: {len(table.notes) - 5} more lines or columns were skipped")
+    if len(notes) > 5:
+        note(f"{source}: {len(notes) - 5} more lines or columns were skipped")
     return table
 
 
-def _check_order(source: str, found: tuple[str, ...] | None, wanted: tuple[str, ...] | None) -> None:
+def check_order(
+    source: str,
+    found: tuple[str, ...] | None,
+    wanted: tuple[str, ...] | None,
+    other: str = "the tokens' file",
+) -> None:
     """Matrices are matched by position, so the same names in another order would be a silent mistake."""
     if found and wanted and found != wanted and sorted(found) == sorted(wanted):
         here, there = next(pair for pair in zip(found, wanted, strict=True) if pair[0] != pair[1])
-        raise ValueError(f"{source} has {here!r} where the tokens' file has {there!r}; use one order in both")
+        raise ValueError(f"{source} has {here!r} where {other} has {there!r}; use one order in both")
+
+
+def table_hints(flags: FlagValues) -> Hints:
+    """What the flags say about a file of tokens."""
+    return Hints(
+        header=flags.get("header"),
+        label_column=flags.get("label_column"),
+        decimal={"point": ".", "comma": ","}.get(flags.get("decimal") or ""),
+        encoding=flags.get("encoding"),
+        json_keys=flags.get("json_keys"),
+    )
+
+
+def _matrix_hints(flags: FlagValues) -> Hints:
+    return replace(table_hints(flags), header=flags.get("weights_header"), label_column=None)
+
+
+def read_mask(flags: FlagValues, queries: FileTable, keys: FileTable) -> Array | str | None:
+    """``--mask`` as ``"causal"``, or as booleans with a row for each query and a column for each key."""
+    if (source := flags.get("mask")) is None:
+        return None
+    if source.lower() == "causal":
+        return "causal"
+    if source != "-" and not os.path.exists(source_path(source)[0]):
+        raise ValueError(f"--mask {source!r} is neither 'causal' nor a file")
+    rows, columns, axes = queries.values.shape[-2], keys.values.shape[-2], queries.values.ndim
+    mask = read_noting(source, Request("mask", rows, columns, _matrix_hints(flags), axes=axes))
+    check_order(source, mask.labels, queries.labels)
+    check_order(source, mask.features, keys.labels)
+    return mask.values
 
 
 def _weights(flags: FlagValues, tokens: FileTable, hints: Hints) -> list[Array]:
@@ -56,14 +94,14 @@ def _weights(flags: FlagValues, tokens: FileTable, hints: Hints) -> list[Array]:
             weights.append(np.eye(d))
             continue
         rows = d if role == "w_v" else None
-        table = _read(source, Request(role, rows, d, hints))  # type: ignore[arg-type]
+        table = read_noting(source, Request(role, rows, d, hints))  # type: ignore[arg-type]
         if table.values.shape != (rows or len(table.values), d):
             raise ValueError(
                 f"{source} is {' by '.join(map(str, table.values.shape))}, but the tokens have {d} features, "
                 f"so --{flag} needs {f'{d} rows and ' if rows else ''}{d} columns"
             )
-        _check_order(source, table.features, tokens.features)
-        _check_order(source, table.labels if rows else None, tokens.features)
+        check_order(source, table.features, tokens.features)
+        check_order(source, table.labels if rows else None, tokens.features)
         weights.append(table.values)
     return weights
 
@@ -87,36 +125,24 @@ def read_inputs(flags: FlagValues) -> Inputs:
     """Read the files that ``input_flags`` name."""
     if [flags.get(name) for name in ("x", "mask", *_WEIGHTS)].count("-") > 1:
         raise click.UsageError("only one table can come from standard input")
-    hints = Hints(
-        header=flags.get("header"),
-        label_column=flags.get("label_column"),
-        decimal={"point": ".", "comma": ","}.get(flags.get("decimal") or ""),
-        encoding=flags.get("encoding"),
-        json_keys=flags.get("json_keys"),
-    )
+    hints = table_hints(flags)
     settings: dict[str, float] = {
         name: flags[name] for name in ("beta", "eta") if flags.get(name) is not None
     }
     layer = None if flags.get("layer") is None else _saved_layer(flags, settings)
-    tokens = _read(flags["x"], Request("x", columns=None if layer is None else layer.d, hints=hints, axes=3))
-    n, d = tokens.values.shape[-2:]
-    hints = replace(hints, header=flags.get("weights_header"), label_column=None)
+    tokens = read_noting(
+        flags["x"], Request("x", columns=None if layer is None else layer.d, hints=hints, axes=3)
+    )
+    d = tokens.values.shape[-1]
     if layer is None:
         if d > _MAX_FEATURES:
             raise ValueError(
                 f"{flags['x']} has {d:,} features in a row, far more than a layer can "
                 "take; each row must be one token"
             )
-        w_q, w_k, w_v = _weights(flags, tokens, hints)
+        w_q, w_k, w_v = _weights(flags, tokens, _matrix_hints(flags))
         layer = qattn.Attention(w_q, w_k, w_v, **settings)
     options: dict[str, Any] = {} if tokens.labels is None else {"labels": tokens.labels}
-    if (source := flags.get("mask")) is not None and source.lower() == "causal":
-        options["mask"] = "causal"
-    elif source is not None:
-        if source != "-" and not os.path.exists(source_path(source)[0]):
-            raise ValueError(f"--mask {source!r} is neither 'causal' nor a file")
-        mask = _read(source, Request("mask", n, n, hints, axes=tokens.values.ndim))
-        _check_order(source, mask.labels, tokens.labels)
-        _check_order(source, mask.features, tokens.labels)
-        options["mask"] = mask.values
+    if (mask := read_mask(flags, tokens, tokens)) is not None:
+        options["mask"] = mask
     return Inputs(layer, tokens.values, options, tokens.features)

@@ -22,9 +22,10 @@ from qattn.results.tables import result_text
 
 if TYPE_CHECKING:
     from qattn import Result
+    from qattn.results.attended import Attended
 
 PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".webp")
-_OTHER_FILES = ("x", "layer", "wq", "wk", "wv", "mask", "record", "backend")
+_OTHER_FILES = ("x", "q", "k", "v", "layer", "wq", "wk", "wv", "mask", "record", "backend")
 
 
 def check_writable(flag: str, path: str, suffixes: Sequence[str]) -> None:
@@ -69,7 +70,11 @@ class Destination:
         return self.as_json or Path(self.output or "").suffix.lower() == ".json"
 
     def deliver(
-        self, result: Result, *, features: Sequence[str] | None = None, show: Callable[[], None] | None = None
+        self,
+        result: Result | Attended,
+        *,
+        features: Sequence[str] | None = None,
+        show: Callable[[], None] | None = None,
     ) -> None:
         """Save, print and draw a result. No step is skipped because another has failed.
 
@@ -115,7 +120,7 @@ class Destination:
             raise click.ClickException(f"{causes}; the whole result is {place}")
 
 
-def _rescue(result: Result) -> str:
+def _rescue(result: Result | Attended) -> str:
     """Keep a result somewhere, and say where. The printed tables are rounded and abridged."""
     try:
         handle, path = tempfile.mkstemp(prefix="qattn-result-", suffix=".json")

@@ -56,8 +56,9 @@ def _top(values: Floats) -> float:
 def _heat_map(axes: Axes, section: Section, masked: Flags | bool, top: float) -> None:
     colours = colormaps["viridis"].with_extremes(bad="0.85")
     values = np.ma.masked_where(masked, section.values)
+    bottom = min(float(section.values.min()), 0.0)
     image = axes.imshow(
-        values, cmap=colours, vmin=0, vmax=top, aspect="auto", origin="upper", interpolation="nearest"
+        values, cmap=colours, vmin=bottom, vmax=top, aspect="auto", origin="upper", interpolation="nearest"
     )
     axes.figure.colorbar(
         image, ax=axes, pad=0.02, extend="max" if values.max() > top else "neither"
@@ -70,7 +71,7 @@ def _heat_map(axes: Axes, section: Section, masked: Flags | bool, top: float) ->
     axes.set(title=section.title, xlabel=across, ylabel="query" if attention else "token")
     if max(values.shape) <= 6:
         for (i, j), value in np.ma.ndenumerate(values):
-            shade = "black" if value > 0.6 * top else "white"
+            shade = "black" if value - bottom > 0.6 * (top - bottom) else "white"
             axes.text(j, i, f"{value:z.2f}", ha="center", va="center", fontsize=8, color=shade)
 
 
@@ -111,7 +112,7 @@ def plot_result(result: Shown, exact: Reference | None, *, features: Sequence[st
     """
     heads = sections(result, "attention")
     shown = [section for section in heads if not section.sequence][:_HEAT_MAPS]
-    masked = np.isnan(result.scores) & (result.attention == 0)
+    masked = (result.attention == 0) & (False if result.scores is None else np.isnan(result.scores))
     maps = [*shown, sections(result, "output", features)[0]]
     panels = len(maps) + (0 if exact is None else 2)
     columns = 2 if panels <= 4 else 3 if panels in (5, 6, 9) else 4

@@ -89,6 +89,11 @@ class Result:
     heads_per_layer: tuple[int, ...] | None = None
     _reference: Callable[[], Reference] | None = field(default=None, kw_only=True)
 
+    @property
+    def key_labels(self) -> tuple[str, ...] | None:
+        # The tokens attend to themselves.
+        return self.labels
+
     def reference(self) -> Reference | None:
         """The classical values for the same input; None after loading, or for tokens that were circuits."""
         return None if self._reference is None else self._reference()

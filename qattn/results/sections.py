@@ -19,7 +19,7 @@ class Shown(Protocol):
     """What tables and pictures read of a result, beside the arrays of its ``QUANTITIES`` and their errors."""
 
     @property
-    def scores(self) -> Floats: ...
+    def scores(self) -> Floats | None: ...
     @property
     def attention(self) -> Floats: ...
     @property
@@ -28,6 +28,8 @@ class Shown(Protocol):
     def heads_per_layer(self) -> tuple[int, ...] | None: ...
     @property
     def labels(self) -> tuple[str, ...] | None: ...
+    @property
+    def key_labels(self) -> tuple[str, ...] | None: ...
     @property
     def route(self) -> Document: ...
     @property
@@ -66,13 +68,16 @@ class Section:
 
 def sections(result: Shown, quantity: str, features: Sequence[str] | None = None) -> list[Section]:
     """The matrices of ``scores``, ``attention`` or ``output``, by sequence, and the first two by head."""
+    if getattr(result, quantity) is None:
+        return []
     values, stderr = getattr(result, quantity), getattr(result, f"{quantity}_stderr")
     n, width = values.shape[-2:]
-    columns = rows = list(result.labels or map(str, range(n)))
+    rows = list(result.labels or map(str, range(n)))
+    columns = list(result.key_labels or map(str, range(width)))
     if quantity == "output":
         # Concatenated heads give more columns than the tokens had.
         columns = list(features if features and len(features) == width else map(str, range(width)))
-    batched, found = result.output.ndim == 3, []
+    batched, found = result.output.ndim > 2, []
     for place in np.ndindex(values.shape[:-2]):
         sequence, head = place[0] if batched else None, place[-1] if len(place) > batched else None
         title = quantity if sequence is None else f"{quantity}, sequence {sequence}"

@@ -46,23 +46,29 @@ class Hints:
 class Request:
     """One table to be read: its role, the shape that it must have where that is known, and the hints."""
 
-    role: Literal["x", "w_q", "w_k", "w_v", "mask", "q", "k", "v"]
+    role: Literal["x", "w_q", "w_k", "w_v", "mask"]
     rows: int | None = None
     columns: int | None = None
     hints: Hints = Hints()
     #: The most axes that an array may have. With 3, it may be a batch of tables.
     axes: int = 2
+    #: What it may be called in a file that holds several tables, if not after its role.
+    called: tuple[str, ...] = ()
     #: Collects each thing that the reader skipped or decided, for the user to see.
     notes: list[str] = field(default_factory=list)
 
     def names(self) -> tuple[str, ...]:
         """What this table may be called, in lower case, in a file that holds several."""
+        if self.called:
+            return self.called
         return ("x", "tokens") if self.role == "x" else (self.role, self.role.replace("_", ""))
 
     def check_shape(self, shape: tuple[int, ...]) -> None:
         """Refuse an array that is empty, a single number, or of too many axes. A vector is one row."""
         if not 1 <= len(shape) <= self.axes or 0 in shape:
-            batch = ", and a batch one more axis" if self.axes == 3 else ""
+            batch = {3: ", and a batch one more axis", 4: ", and a batch up to two more axes"}.get(
+                self.axes, ""
+            )
             raise ValueError(f"the array has shape {shape}, but a table needs rows and columns{batch}")
 
     def header_flag(self, present: bool) -> str:
