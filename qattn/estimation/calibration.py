@@ -96,12 +96,21 @@ def calibrated(
         slope = ((spread * seen).sum(axis=0) + _RIDGE) / ((spread**2).sum(axis=0) + _RIDGE)
         slope = slope.clip(LEAST_GAIN)
         offset = (seen - slope * known).mean(axis=0)
-        excess = ((seen - slope * known - offset) ** 2).sum(axis=0) / (len(seen) - 2)
+        excess = (seen - slope * known - offset) ** 2 * len(seen) / (len(seen) - 2)
         if not probes.exact:
-            excess -= (table @ observables**2 - seen**2).sum(axis=0) / max(probes.shots, 1)
+            excess -= (table @ observables**2 - seen**2) * len(seen) / max(probes.shots, 1)
         means[mine], gain[mine] = (means[mine] - offset) / slope, slope
-        misfit[mine] = excess.clip(0) / slope**2
+        if mine.any():
+            misfit[mine] = (_nearness(known, means[mine]) * excess).sum(axis=0).clip(0) / slope**2
     return means, gain, misfit
+
+
+def _nearness(known: Floats, means: Floats) -> Floats:
+    """Weights that favour the probes in the data's range, since what a line misses varies along it."""
+    width = means.var(axis=0) + known.var(axis=0) / 4 + 1e-12
+    distance = (known - means.mean(axis=0)) ** 2 / (2 * width)
+    weights = np.exp(distance.min(axis=0) - distance)
+    return weights / weights.sum(axis=0)
 
 
 def warn_if_swamped(gain: Floats, name: str) -> None:

@@ -31,19 +31,31 @@ def loaded_vectors(
     """
     vectors: dict[Part, Floats] = {}
     for decoder, outcomes in loads:
-        chances, misfit = calibrated_distributions(outcomes, "data_bits", decoder.known)
-        if rng is not None:
-            if not outcomes.exact:
-                chances = calibrated_distributions(resampled(outcomes, rng), "data_bits", decoder.known)[0]
-            chances = (
-                chances + walsh_hadamard(rng.normal(size=misfit.shape) * np.sqrt(misfit)) / misfit.shape[1]
-            )
+        chances = _chances(decoder, outcomes, rng)
         count, padded = decoder.vectors.max() + 1, 2 ** width(sizes[decoder.part])
         level = np.zeros((count, (padded >> decoder.lower_bits) // chances.shape[1], chances.shape[1]))
         level[decoder.vectors, decoder.prefixes] = chances
         factor = level.reshape(count, -1).repeat(2**decoder.lower_bits, axis=1)
         vectors[decoder.part] = vectors.get(decoder.part, 1.0) * factor
     return {part: shares(table[:, : sizes[part]]) for part, table in vectors.items()}
+
+
+def _chances(decoder: LoadDecoder, outcomes: Outcomes, rng: np.random.Generator | None) -> Floats:
+    """The distribution that each binding loaded, with its entries in their own order."""
+    chances, misfit = calibrated_distributions(outcomes, "data_bits", decoder.known)
+    if rng is not None:
+        spread, size = np.sqrt(misfit.mean(axis=0)), misfit.shape[1]
+
+        def missed(count: int) -> Floats:
+            return walsh_hadamard(rng.normal(size=(count, size)) * spread) / size
+
+        # The probes have errors that the calibration misses too, and those move all the vectors at once.
+        known = None if decoder.known is None else decoder.known + missed(len(decoder.known))
+        again = outcomes if outcomes.exact else resampled(outcomes, rng)
+        chances = calibrated_distributions(again, "data_bits", known)[0] + missed(len(chances))
+    if decoder.entries is not None:
+        np.put_along_axis(chances, decoder.entries, chances[:, : decoder.entries.shape[1]].copy(), axis=1)
+    return chances
 
 
 def measured_cut_rows(

@@ -116,6 +116,7 @@ class LoadDecoder:
         lower_bits: The number of bits below those that are measured.
         cut: The most qubits in a part.
         known: The probabilities in each probe without noise, where there are probes.
+        entries: The entry that each reading of each binding stands for, where those were shuffled.
     """
 
     head: int
@@ -125,6 +126,7 @@ class LoadDecoder:
     lower_bits: int
     cut: int
     known: StoredFloats | None = None
+    entries: StoredIntegers | None = None
     kind: Literal["load"] = "load"
 
     @property

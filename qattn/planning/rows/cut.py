@@ -81,15 +81,14 @@ def _experiment(
     bindings, probes = len(vectors), 0
     # A load of one qubit is one rotation, whose error is the readout's.
     if settings.mitigated and vectors.shape[1] > 2:
-        # The probes are vectors of the data with their entries shuffled, and so are of its kind.
-        probes = probe_count(bindings)
-        known = rng.permuted(
-            vectors[rng.choice(bindings, probes, p=None if shots is None else shots / shots.sum())], axis=1
-        )
-        decoder, vectors = (
-            replace(decoder, known=pad(known, 2 ** width(known.shape[1]))),
-            np.vstack([vectors, known]),
-        )
+        # Each vector is loaded with its entries shuffled, and so is each probe, which is one of the vectors.
+        # So the probes' errors are like the data's, and vectors that are alike do not err alike.
+        probes, size = probe_count(bindings), vectors.shape[1]
+        like = rng.choice(bindings, probes, p=None if shots is None else shots / shots.sum())
+        known = rng.permuted(vectors[like], axis=1)
+        entries = rng.permuted(np.tile(np.arange(size), (bindings, 1)), axis=1)
+        vectors = np.vstack([np.take_along_axis(vectors, entries, axis=1), known])
+        decoder = replace(decoder, known=pad(known, 2 ** width(size)), entries=entries)
     return Experiment(
         "row",
         MeasuredLoad(cheapest_load(np.sqrt(vectors)[:, None])),

@@ -34,16 +34,14 @@ def has_probes(source: Template) -> bool:
 def with_probes(experiment: Experiment, rng: np.random.Generator) -> list[Experiment]:
     """The experiment with probes after its bindings.
 
-    Branches hold their loads as numbers, so their probes are a circuit of their own with shuffled data.
+    Branches hold their loads as numbers, so their probes are a circuit of their own with shuffled tokens.
     """
     row, decoder, bindings = experiment.template, experiment.decoder, experiment.bindings
     assert isinstance(row, RowTemplate)
     assert isinstance(decoder, RowDecoder)
     trials = _random_angles(row, rng)
     if isinstance(row.values, FeedForwardValues):
-        shuffled = FeedForwardValues(
-            rng.permuted(row.values.tokens, axis=1), rng.permuted(row.values.w_v, axis=0)
-        )
+        shuffled = FeedForwardValues(rng.permuted(row.values.tokens, axis=1), row.values.w_v)
         trials = replace(trials, values=shuffled)
     known = _known(trials)
     peaked = (known["source_bits"] ** 2).sum(axis=1) * (known.get("value_bits", np.ones((1, 1))) ** 2).sum(

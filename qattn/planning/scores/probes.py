@@ -19,7 +19,8 @@ def unit_pairs(count: int, size: int, rng: np.random.Generator) -> tuple[Floats,
     first, across = np.linalg.qr(rng.normal(size=(count, size, 2)))[0].transpose(2, 0, 1) * rng.choice(
         [-1, 1], (2, count, 1)
     )
-    known = np.linspace(-1, 1, count)
+    # The ends are left out: there the test qubit is not entangled, and errs unlike it does elsewhere.
+    known = np.linspace(-1, 1, 2 * count + 1)[1::2]
     return np.stack(
         [first, known[:, None] * first + np.sqrt(1 - known[:, None] ** 2) * across], axis=1
     ), known
