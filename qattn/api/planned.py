@@ -7,17 +7,25 @@ import warnings
 from dataclasses import replace
 from typing import Any
 
+from qiskit.transpiler import Target
+
 from qattn.api.execution import check_rounds
 from qattn.api.setup import open_task
-from qattn.backends.engine import CompilingEngine
+from qattn.backends.engine import CompilingEngine, Engine
+from qattn.backends.profiles import find_profile
 from qattn.backends.simulators.choice import NOISELESS
+from qattn.compilation.bare_target import BareTarget
 from qattn.compilation.compiler import Compiler
 from qattn.compilation.staging import workload
+from qattn.compilation.targets import capabilities_of, has_errors, is_device_like
 from qattn.experiments.capabilities import ALL_TO_ALL, Capabilities
 from qattn.model.layer import Layer
+from qattn.model.task import Task
 from qattn.planning.layers import Layers
 from qattn.planning.plan import Plan
+from qattn.planning.settings import Settings
 from qattn.report.cost import costs_by_name, noise_warning
+from qattn.report.fault_tolerant import checked_error
 from qattn.report.report import Report
 from qattn.results.result import Result
 
@@ -69,7 +77,9 @@ def plan(layer: Layer, x: Any, *, backend: Any = None, **options: Any) -> Plan[R
     return first
 
 
-def resources(layer: Layer, x: Any, *, backend: Any = None, **options: Any) -> Report:
+def resources(
+    layer: Layer, x: Any, *, backend: Any = None, synthesis_error: float | None = None, **options: Any
+) -> Report:
     """Count the qubits, gates, shots and device time of a run. Nothing is run.
 
     A run that is over ``max_seconds``, or too large to simulate here, is still counted, with a warning.
@@ -77,7 +87,10 @@ def resources(layer: Layer, x: Any, *, backend: Any = None, **options: Any) -> R
     Args:
         layer: An :class:`Attention`, :class:`MultiHead` or :class:`Stack`.
         x: The tokens, ``(n, d)``, as for :func:`run`.
-        backend: As for :func:`run`. None and ``"aer"`` count all-to-all ``cx`` and ``u`` gates.
+        backend: As for :func:`run`, or a Qiskit ``Target``. None and ``"aer"`` count all-to-all ``cx`` and
+            ``u`` gates.
+        synthesis_error: Also count Clifford+T gates, with this much error in all the rotations of one
+            circuit together. It needs Qiskit 2.3 or later.
         options: The options of :func:`run` that shape circuits or shots.
 
     Returns:
@@ -92,17 +105,16 @@ def resources(layer: Layer, x: Any, *, backend: Any = None, **options: Any) -> R
         >>> list(report), report.shots
         (['score', 'norm', 'row'], 5000)
     """
-    task, settings, engine = open_task(layer, x, options | {"backend": backend})
-    if isinstance(engine, CompilingEngine):
-        compiler, sampler_options = engine.compiler, engine.sampler_options
-    else:
-        compiler, sampler_options = Compiler(None, pass_manager=options.get("pass_manager")), None
-        capabilities = replace(ALL_TO_ALL, name=settings.capabilities.name)
-        settings = replace(settings, capabilities=capabilities, compiler=compiler)
+    if synthesis_error is None and (profile := find_profile(backend)) is not None:
+        synthesis_error = profile.options.get("synthesis_error")
+    if synthesis_error is not None:
+        synthesis_error = checked_error(synthesis_error)
+    task, settings, engine = _open_for_counting(layer, x, backend, options)
+    compiler, sampler_options = settings.require_compiler(), settings.sampler_options
     counted = Plan(Layers.of(task, settings), settings)
     rounds, end = counted.predicted()
     expected = end.result()
-    costs = costs_by_name(rounds, compiler, sampler_options)
+    costs = costs_by_name(rounds, compiler, sampler_options, synthesis_error)
     sampled = [] if settings.options.exact else rounds
     jobs = [job for experiments in sampled for job in workload(experiments, compiler, sampler_options).jobs]
     notes = [note for name, cost in costs.items() if (note := noise_warning(name, cost, expected.route))]
@@ -119,6 +131,25 @@ def resources(layer: Layer, x: Any, *, backend: Any = None, **options: Any) -> R
         for name in ("attention", "output")
         if sampled
     }
-    return Report(
-        costs, len(jobs), float(sum(job.seconds for job in jobs)), expected.route, tuple(notes), errors
-    )
+    seconds = float(sum(job.seconds for job in jobs))
+    return Report(costs, len(jobs), seconds, expected.route, tuple(notes), errors, synthesis_error)
+
+
+def _open_for_counting(
+    layer: Layer, x: Any, backend: object, options: dict[str, Any]
+) -> tuple[Task, Settings, Engine | None]:
+    """As ``open_task``, with settings that describe a device and hold its compiler."""
+    target = backend if isinstance(backend, Target) else None
+    if target is not None and options.get("sampler_options") is not None:
+        raise ValueError("sampler_options are for IBM's devices, and not for a Target; leave them out")
+    task, settings, engine = open_task(layer, x, options | {"backend": backend if target is None else None})
+    if isinstance(engine, CompilingEngine):
+        return task, settings, engine
+    if target is None:
+        compiler = Compiler(None, pass_manager=options.get("pass_manager"))
+        capabilities = replace(ALL_TO_ALL, name=settings.capabilities.name)
+    else:
+        device = BareTarget(target)
+        compiler = Compiler(device, pass_manager=options.get("pass_manager"), pack=is_device_like(device))
+        capabilities = replace(capabilities_of(device), noisy=has_errors(target), exact=True)
+    return task, replace(settings, capabilities=capabilities, compiler=compiler), engine

@@ -8,10 +8,12 @@ from secrets import randbits
 from typing import Any
 
 import numpy as np
+from qiskit.transpiler import Target
 
 from qattn.backends.engine import CompilingEngine, Engine
 from qattn.backends.names import resolve
 from qattn.backends.profiles import find_profile
+from qattn.compilation.bare_target import RUNS_NOTHING
 from qattn.experiments.capabilities import ALL_TO_ALL
 from qattn.model.layer import Layer
 from qattn.model.options import resolve_options, with_defaults
@@ -26,9 +28,14 @@ def open_backend(given: Mapping[str, Any], *, quantum_input: bool = False) -> tu
     ``backend=None`` has no engine, and stands for a noiseless device on which all qubits are coupled.
     """
     backend = given.get("backend", "aer")
+    if isinstance(backend, Target):
+        raise TypeError(RUNS_NOTHING)
+    if given.get("synthesis_error") is not None:
+        raise TypeError("synthesis_error counts T gates and changes no run, so only qattn.resources takes it")
     profile = find_profile(backend)
     rest = with_defaults(given, {} if profile is None else profile.options)
-    rest.pop("backend", None)
+    for key in ("backend", "synthesis_error"):
+        rest.pop(key, None)
     entropy = _entropy(rest.pop("seed", None))
     tools = {key: rest.pop(key, None) for key in ("executor", "pass_manager", "sampler_options")}
     # A first pass finds bad options before a device is loaded or an account is logged in to.

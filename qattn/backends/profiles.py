@@ -31,6 +31,7 @@ _KEYS: dict[str, dict[str, type]] = {
         "keep_counts": bool,
         "cut": int,
         "seconds": float,
+        "synthesis_error": float,
         "sampler_options": dict,
     },
     "account": {"name": str, "instance": str},

@@ -39,7 +39,9 @@ _PHRASES = {
         lambda found: f"--softmax {found[1].lower()} {found[2].replace(',', '')}"
     ),
     r"(?:estimator=)?(?:qattn\.)?\bAmplitudeEstimation\((depth=\w*)\)": r"--estimator amplitude \1",
-    r"(?<![\w=-])(attention_precision|max_seconds)\b(?!=)": lambda found: "--" + found[1].replace("_", "-"),
+    r"(?<![\w=-])(attention_precision|max_seconds|synthesis_error)\b(?!=)": lambda found: (
+        "--" + found[1].replace("_", "-")
+    ),
 }
 
 

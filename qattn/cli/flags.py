@@ -180,6 +180,10 @@ run_flags = _together(
     _flag("--record", metavar="FILE", help="Where a run on a device keeps its job record."),
 )
 
+synthesis_flag = _flag(
+    "--synthesis-error", type=_finite, metavar="ERROR", help="Count T gates too, for this error in a circuit."
+)
+
 workers_flag = _flag("--workers", type=click.IntRange(1, 256), metavar="N", help="Simulate in N processes.")
 
 json_flag = click.option("--json", "as_json", is_flag=True, help="Print one JSON object and nothing else.")

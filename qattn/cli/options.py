@@ -17,6 +17,7 @@ from qattn.cli.flags import FlagValues
 _AS_GIVEN = (
     *("backend", "seed", "precision", "attention_precision", "normalize", "projection", "tokens"),
     *("values", "estimator", "mitigate", "max_seconds", "cut", "seconds", "record", "keep_counts"),
+    "synthesis_error",
 )
 _ROUTE_OF = {"stages": "postselect", "amplify": "postselect", "tests": "feedforward", "tolerance": "qsvt"}
 _SETTINGS_CLASS = {"postselect": "PostSelect", "feedforward": "FeedForward", "qsvt": "QSVT"}

@@ -16,6 +16,7 @@ from qattn.cli.flags import (
     output_flags,
     plan_flags,
     run_flags,
+    synthesis_flag,
     workers_flag,
 )
 from qattn.cli.inputs import read_inputs
@@ -66,6 +67,7 @@ def run(**flags: Any) -> None:
 @click.command(short_help="Count the qubits, gates and shots of a run.")
 @input_flags
 @plan_flags
+@synthesis_flag
 @json_flag
 def resources(**flags: Any) -> None:
     """Count the qubits, gates and shots of each circuit that a device would be sent. Nothing is run.

@@ -26,6 +26,8 @@ SEEDS = tuple(range(8))
 GATE_BUDGET = 6_000
 #: A source is asked for no more once its best has this many times the two-qubit gates of another's.
 HOPELESS = 1.2
+#: The most angles in a template that gets level 2, whose search for commuting gates takes minutes on more.
+LEVEL_2_ANGLES = 4_000
 _TOLERANCE = 1e-11
 
 
@@ -35,9 +37,10 @@ def preset(template: QuantumCircuit, target: Target, exact: bool) -> Iterator[Qu
     Level 2 drops rotations below about 1e-5 and rounds two-qubit blocks to special ones, whatever
     ``approximation_degree`` says. So ``exact`` takes level 1, with matrices synthesised under a check.
     """
-    spent = 0
+    large = sum(len(item.params) for item in template.data) > LEVEL_2_ANGLES
+    level, spent = 1 if exact or large else 2, 0
     for seed in SEEDS if target.build_coupling_map() is not None else SEEDS[:1]:
-        manager = generate_preset_pass_manager(1 if exact else 2, target=target, seed_transpiler=seed)
+        manager = generate_preset_pass_manager(level, target=target, seed_transpiler=seed)
         if exact:
             manager.pre_init = PassManager([ExactSynthesis()])
         candidate = manager.run(template)

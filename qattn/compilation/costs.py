@@ -91,7 +91,7 @@ def duration(circuit: QuantumCircuit, target: Target) -> float:
             clock.update(dict.fromkeys(wires, start + _seconds(step, target)))
         return max(clock.values(), default=0.0)
 
-    return longest_path(_costliest_shot(circuit, longest_path))
+    return longest_path(costliest_shot(circuit, longest_path))
 
 
 def gate_counts(circuit: QuantumCircuit) -> dict[str, int]:
@@ -106,7 +106,7 @@ def two_qubit_gates(circuit: QuantumCircuit) -> int:
 
 def two_qubit_gates_per_shot(circuit: QuantumCircuit) -> int:
     """The most gates on two qubits that one shot runs, where branches on one reading exclude each other."""
-    return _two_qubit_steps(_costliest_shot(circuit, _two_qubit_steps))
+    return _two_qubit_steps(costliest_shot(circuit, _two_qubit_steps))
 
 
 def depth(circuit: QuantumCircuit) -> int:
@@ -142,7 +142,7 @@ def _expected_steps(circuit: QuantumCircuit) -> Iterator[FlatInstruction]:
             yield from (inner._replace(chance=inner.chance * factor) for inner in body)
 
 
-def _costliest_shot(
+def costliest_shot(
     circuit: QuantumCircuit, price: Callable[[Sequence[FlatInstruction]], float]
 ) -> Iterator[FlatInstruction]:
     """The instructions of the shot in which each reading has the value whose branches cost the most.

@@ -18,6 +18,7 @@ from qiskit.transpiler import CouplingMap, Target, TranspilerError
 from qiskit.transpiler.passes import BasisTranslator
 from qiskit_aer import AerSimulator
 
+from qattn.compilation.bare_target import BareTarget
 from qattn.experiments.capabilities import Capabilities
 
 #: The wait between executions on a Heron processor, in seconds. It stands in where a backend states none.
@@ -119,7 +120,8 @@ def compile_target(backend: BackendV2 | None) -> Target:
     if backend is None:
         return _target(["cx", "u", *_NOT_GATES], None)
     target, coupling = backend.target, backend.coupling_map
-    if has_errors(target) or (coupling is not None and not isinstance(backend, AerSimulator)):
+    shaped = has_errors(target) or (coupling is not None and not isinstance(backend, AerSimulator))
+    if shaped or isinstance(backend, BareTarget):
         return target
     model = getattr(backend.options, "noise_model", None)
     gates = _basis(set(model.noise_instructions if model else ()), set(target))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 
 from qiskit.circuit import QuantumCircuit
 
@@ -15,6 +15,7 @@ from qattn.compilation.dispatch import Pub
 from qattn.compilation.staging import workload
 from qattn.compilation.targets import has_errors
 from qattn.experiments.experiment import Experiment
+from qattn.report.fault_tolerant import TCost, t_cost
 
 #: A circuit that is less likely than this to run without an error earns a warning.
 LEAST_SUCCESS = 0.5
@@ -25,7 +26,8 @@ class Cost:
     """The cost of all circuits of one name, such as ``"score"``.
 
     Gates, qubits and depth are those of one copy of the costliest circuit, with what its branches hold.
-    Bindings, total shots, executions and seconds are summed over all the circuits.
+    Bindings, total shots, executions and seconds are summed over all the circuits. The attributes from
+    ``logical_qubits`` on are None unless ``synthesis_error`` was given.
 
     Attributes:
         circuit: The costliest circuit as it is sent: transpiled, parameterized, and with all its copies.
@@ -48,6 +50,14 @@ class Cost:
         total_shots: The shots that come back, calibration included.
         executions: How often a device runs a circuit. One execution gives a shot from each copy.
         seconds: The estimated device time of those executions, without the start of each job.
+        logical_qubits: The qubits of the widest circuit before routing, with none for making T states.
+        rotations: The most rotations in one shot that are not Clifford gates.
+        t_gates: The most T gates in one shot.
+        t_depth: The most T gates along a path through one shot.
+        total_rotations: The ``rotations`` of all shots, each with its own binding's. Calibration is left
+            out, and an exact probability counts as one shot.
+        total_t_gates: The same for ``t_gates``.
+        total_t_depth: The same for ``t_depth``, as if the shots ran one after another.
     """
 
     circuit: QuantumCircuit = field(repr=False)
@@ -68,18 +78,30 @@ class Cost:
     total_shots: int
     executions: int
     seconds: float
+    logical_qubits: int | None = None
+    rotations: int | None = None
+    t_gates: int | None = None
+    t_depth: int | None = None
+    total_rotations: int | None = None
+    total_t_gates: int | None = None
+    total_t_depth: int | None = None
 
     def to_dict(self) -> Document:
         """The numbers as JSON values. ``circuits`` is their count."""
-        plain = {one.name: getattr(self, one.name) for one in fields(self) if one.repr}
+        unasked = TCost._fields if self.t_gates is None else ()
+        names = [one.name for one in fields(self) if one.repr and one.name not in unasked]
+        plain = {name: getattr(self, name) for name in names}
         layout = [list(qubits) for qubits in self.layout]
         return plain | {"gates": dict(self.gates), "layout": layout, "circuits": len(self.circuits)}
 
 
 def costs_by_name(
-    rounds: Sequence[Sequence[Experiment]], compiler: Compiler, sampler_options: Document | None
+    rounds: Sequence[Sequence[Experiment]],
+    compiler: Compiler,
+    sampler_options: Document | None,
+    synthesis_error: float | None = None,
 ) -> dict[str, Cost]:
-    """The cost of the experiments of each name."""
+    """The cost of the experiments of each name. With a ``synthesis_error`` it has their T gates too."""
     named: dict[str, list[Experiment]] = {}
     pubs: dict[str, list[Pub]] = {}
     for experiments in rounds:
@@ -88,7 +110,10 @@ def costs_by_name(
         ):
             named.setdefault(experiment.name, []).append(experiment)
             pubs.setdefault(experiment.name, []).extend(own)
-    return {name: _cost(named[name], pubs[name], compiler) for name in named}
+    found = {name: _cost(named[name], pubs[name], compiler) for name in named}
+    if synthesis_error is None:
+        return found
+    return {name: replace(found[name], **t_cost(named[name], synthesis_error)._asdict()) for name in named}
 
 
 def _cost(experiments: Sequence[Experiment], pubs: Sequence[Pub], compiler: Compiler) -> Cost:

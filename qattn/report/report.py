@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 
 from qattn._util.storage import Document
@@ -11,6 +11,7 @@ from qattn.report.text import report_html, report_text
 
 #: The version of the format of :meth:`Report.to_dict`.
 VERSION = 1
+_FAULT_TOLERANT = ("synthesis_error", "logical_qubits", "rotations", "t_gates", "t_depth")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,6 +26,8 @@ class Report(Mapping[str, Cost]):
         warnings: Why the run may disappoint, or be refused.
         expected_error: The mean total variation that shot noise is expected to leave in a row of
             ``"attention"`` and of ``"output"``. It is empty for exact probabilities.
+        synthesis_error: The error in a circuit that T gates are counted for. Without one,
+            ``logical_qubits``, ``rotations``, ``t_gates`` and ``t_depth`` are None.
     """
 
     _costs: dict[str, Cost]
@@ -33,6 +36,7 @@ class Report(Mapping[str, Cost]):
     route: Document
     warnings: tuple[str, ...]
     expected_error: dict[str, float] = field(default_factory=dict)
+    synthesis_error: float | None = None
 
     def __getitem__(self, name: str) -> Cost:
         if name not in self._costs:
@@ -55,8 +59,34 @@ class Report(Mapping[str, Cost]):
         """How often a device would run a circuit."""
         return sum(cost.executions for cost in self.values())
 
+    @property
+    def logical_qubits(self) -> int | None:
+        """The logical qubits of the widest circuit."""
+        return self._over_circuits(max, "logical_qubits")
+
+    @property
+    def rotations(self) -> int | None:
+        """The rotations that are not Clifford gates, in all the shots of the run."""
+        return self._over_circuits(sum, "total_rotations")
+
+    @property
+    def t_gates(self) -> int | None:
+        """The T gates in all the shots of the run."""
+        return self._over_circuits(sum, "total_t_gates")
+
+    @property
+    def t_depth(self) -> int | None:
+        """The T depth of the run, if its shots go one after another."""
+        return self._over_circuits(sum, "total_t_depth")
+
+    def _over_circuits(self, combine: Callable[[list[int]], int], name: str) -> int | None:
+        if self.synthesis_error is None:
+            return None
+        return combine([getattr(cost, name) for cost in self.values()])
+
     def to_dict(self) -> Document:
         """The numbers as JSON values, with the name and version of the format."""
+        fault_tolerant = () if self.synthesis_error is None else _FAULT_TOLERANT
         return {
             "format": "qattn.report",
             "version": VERSION,
@@ -65,6 +95,7 @@ class Report(Mapping[str, Cost]):
             "route": dict(self.route),
             "warnings": list(self.warnings),
             "expected_error": dict(self.expected_error),
+            **{name: getattr(self, name) for name in fault_tolerant},
         }
 
     def __repr__(self) -> str:

@@ -11,11 +11,18 @@ from qattn.report.cost import Cost
 
 _WIDTH = 100
 _SHOWN_COPIES = 3
+#: The entries of the route that the heading's list leaves to sentences of their own.
+_SAID_APART = ("backend", "cut_circuits", "caveat")
 _NOTE = "Qubits, depth and gates are those of one copy of the costliest circuit of each name."
 
 
 def _time(seconds: float) -> str:
     return f"{seconds:,.0f} s" if seconds >= 100 else f"{seconds:.3g} s"
+
+
+def _count(number: int | None) -> str:
+    """A whole number, in powers of ten once its last digits mean nothing."""
+    return "" if number is None else f"{number:,}" if number < 10**9 else f"{number:.3g}"
 
 
 #: Each row's title and value, and the value at which it is left out if all circuits have that.
@@ -39,6 +46,11 @@ _ROWS: tuple[tuple[str, Callable[[Cost], str], str | None], ...] = (
     ("shots in all", lambda cost: f"{cost.total_shots:,}", "0"),
     ("executions", lambda cost: f"{cost.executions:,}", "0"),
     ("device time", lambda cost: _time(cost.seconds), "0 s"),
+    ("logical qubits", lambda cost: _count(cost.logical_qubits), ""),
+    ("non-Clifford rotations", lambda cost: _count(cost.rotations), ""),
+    ("T gates", lambda cost: _count(cost.t_gates), ""),
+    ("T depth", lambda cost: _count(cost.t_depth), ""),
+    ("T gates in all", lambda cost: _count(cost.total_t_gates), ""),
 )
 
 
@@ -48,7 +60,8 @@ def _grid(report: Mapping[str, Cost]) -> list[list[str]]:
 
 
 def _heading(totals: Document) -> str:
-    choices = ", ".join(f"{key}={value}" for key, value in totals["route"].items() if key != "backend")
+    route = {key: value for key, value in totals["route"].items() if key not in _SAID_APART}
+    choices = ", ".join(f"{key}={value}" for key, value in route.items())
     return f"Resources on {totals['route']['backend']} ({choices})"
 
 
@@ -58,7 +71,14 @@ def _layout(cost: Cost) -> str:
 
 
 def _lines(report: Mapping[str, Cost], totals: Document) -> list[str]:
-    lines = [_NOTE]
+    lines, route = [_NOTE], totals["route"]
+    if route["cut"]:
+        lines.append(
+            f"The {route['cut_circuits']} are cut into parts of at most {route['cut']} qubits, "
+            "whose outcomes the host combines."
+        )
+    if "caveat" in route:
+        lines.append(f"The result's {route['caveat']}.")
     for name, cost in report.items():
         lines.append(f"{name} gates: " + ", ".join(f"{count:,} {gate}" for gate, count in cost.gates.items()))
         if cost.error is not None or cost.layout != (tuple(range(cost.qubits)),):
@@ -71,12 +91,19 @@ def _lines(report: Mapping[str, Cost], totals: Document) -> list[str]:
             f"job{'s' * (jobs != 1)} and about {_time(seconds)} "
             + ("of device time." if timed else "at the repetition rate of an IBM Heron.")
         )
+    if "synthesis_error" in totals:
+        lines.append(
+            f"Fault-tolerant, with a synthesis error of {totals['synthesis_error']:g} in a circuit: "
+            f"{'all shots' if jobs else 'one shot of each binding would'} take "
+            f"{totals['logical_qubits']:,} logical qubits, {_count(totals['rotations'])} non-Clifford "
+            f"rotations and {_count(totals['t_gates'])} T gates, at a T depth of {_count(totals['t_depth'])}."
+        )
     if errors := totals["expected_error"]:
         lines.append(
             f"Shot noise is expected to leave a row off by {errors['attention']:.2g} in attention and "
             f"{errors['output']:.2g} in output, as mean total variation."
         )
-    if totals["route"]["backend"] in ("all-to-all", "aer", "numpy"):
+    if route["backend"] in ("all-to-all", "aer", "numpy"):
         lines.append('These are the circuits that a device would be sent, and not the parts that "aer" runs.')
     return lines + [f"Warning: {warning}" for warning in totals["warnings"]]
 

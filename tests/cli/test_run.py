@@ -177,3 +177,11 @@ def test_a_submitted_run_keeps_its_raw_counts(cli):
 
 def test_raw_counts_do_not_change_the_cost(cli):
     assert strict(cli("submit x.csv --keep-counts --dry-run --json")) == strict(cli("resources x.csv --json"))
+
+
+def test_resources_counts_t_gates_and_says_what_was_cut(cli):
+    pytest.importorskip("qiskit", minversion="2.3")
+    report = qattn.resources(qattn.Attention(*IDENTITY), X, synthesis_error=1e-4, cut=3)
+    assert strict(cli("resources x.csv --synthesis-error 1e-4 --cut 3 --json")) == report.to_dict()
+    assert "The rows are cut into parts of at most 3 qubits" in cli("resources x.csv --cut 3").stdout
+    assert "--synthesis-error must be" in cli("resources x.csv --synthesis-error 2", status=1).stderr

@@ -160,3 +160,32 @@ def test_a_report_is_read_only_and_prints_as_text_html_and_json():
     assert gates.split()[2:] == [str(cost.two_qubit_gates) for cost in report.values()]
     assert "\x1b" not in str(report)
     assert "&lt;b&gt;mine" in report._repr_html_()
+
+
+@pytest.mark.parametrize("backend", [None, "aer"])
+def test_a_report_without_a_device_says_that_aer_runs_other_circuits(backend):
+    assert 'not the parts that "aer" runs' in str(qattn.resources(*problem(2, 2), backend=backend))
+    assert '"aer"' not in str(qattn.resources(*problem(2, 2), backend=AerSimulator()))
+
+
+def test_a_report_says_what_was_cut():
+    assert " are cut " not in str(qattn.resources(*problem(4, 4)))
+    assert "The rows are cut into parts of at most 4 qubits" in str(qattn.resources(*problem(4, 4), cut=4))
+    assert "The scores and rows are cut into parts of at most 3" in str(
+        qattn.resources(*problem(4, 4), cut=3)
+    )
+
+
+def test_the_json_keeps_the_keys_and_figures_of_its_first_release():
+    def within(old, new):
+        return all(within(old[key], new[key]) for key in old) if isinstance(old, dict) else old == new
+
+    row = {"qubits": 9, "depth": 41, "two_qubit_gates": 22, "gates": {"u": 28, "cx": 22, "measure": 7}}
+    row |= {"mid_circuit_measurements": 0, "resets": 0, "branches": 0, "error": None, "copies": 1}
+    row |= {"layout": [list(range(9))], "shots": 10_000, "bindings": 3, "total_shots": 30_000}
+    row |= {"executions": 30_000, "seconds": 7.5, "circuits": 1}
+    route = {"backend": "all-to-all", "projection": "block", "tokens": "pairwise", "softmax": "compiled"}
+    route |= {"values": "channel", "estimator": "sampling", "mitigated": False}
+    first = {"format": "qattn.report", "version": 1, "circuits": {"row": row}, "route": route, "warnings": []}
+    first |= {"shots": 180_000, "executions": 180_000, "jobs": 2, "seconds": 49.0}
+    assert within(first, qattn.resources(*problem(3, 4)).to_dict())
