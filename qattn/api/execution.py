@@ -7,7 +7,10 @@ from collections.abc import Iterable, Sequence
 from typing import TypeVar
 
 from qattn.backends.engine import CompilingEngine, Engine, Progress
+from qattn.backends.ibm.engine import IBMEngine
 from qattn.experiments.experiment import Experiment
+from qattn.jobs.calls import execute_calls
+from qattn.jobs.rounds import check_caps, forecast_seconds
 from qattn.model.problem import Problem
 from qattn.planning.head import Estimate, Head
 from qattn.planning.heads import Heads
@@ -26,6 +29,8 @@ def check_rounds(plan: Plan[object], rounds: Sequence[Sequence[Experiment]], eng
     engine.check([experiment for experiments in rounds for experiment in experiments])
     if plan.settings.options.max_seconds is not None:
         plan.check_budget(sum(map(engine.seconds, rounds)))
+    if isinstance(engine, IBMEngine):
+        check_caps(forecast_seconds(rounds, engine), plan.settings.options, engine)
 
 
 def warn_of_noise(plan: Plan[object], rounds: Sequence[Sequence[Experiment]], engine: Engine) -> None:
@@ -38,6 +43,8 @@ def warn_of_noise(plan: Plan[object], rounds: Sequence[Sequence[Experiment]], en
 
 def execute(plan: Plan[T], engine: Engine, progress: Progress | None = None) -> Plan[T]:
     """The plan, done. It stops before a round that would take it past ``max_seconds``."""
+    if isinstance(engine, IBMEngine):
+        return execute_calls(plan, engine, progress)
     while not plan.done:
         experiments = plan.experiments
         seconds = engine.seconds(experiments)
@@ -65,11 +72,16 @@ def execute_in_turn(
     return results, spent
 
 
+def heads_of(problems: Sequence[Problem], settings: Settings) -> Heads:
+    """The work of measuring some independent heads."""
+    return Heads(tuple(Head.of(problem, settings) for problem in problems))
+
+
 def execute_heads(
     problems: Sequence[Problem], settings: Settings, engine: Engine, progress: Progress | None
 ) -> tuple[list[Estimate], Spent]:
     """The estimate of each of some independent heads. A device gets all of them in each round."""
-    heads = tuple(Head.of(problem, settings) for problem in problems)
+    heads = heads_of(problems, settings).heads
     step = _HEADS_AT_ONCE if settings.compiler is None else max(len(heads), 1)
     parts = (Heads(heads[start : start + step]) for start in range(0, len(heads), step))
     return execute_in_turn(parts, settings, engine, progress)

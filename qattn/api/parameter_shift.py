@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from qattn._util.arrays import Flags, Floats
-from qattn.api.execution import execute_heads, execute_in_turn
+from qattn.api.execution import execute_heads, execute_in_turn, heads_of
 from qattn.api.setup import open_backend, require_engine
 from qattn.backends.engine import Engine
+from qattn.backends.ibm.engine import IBMEngine
 from qattn.circuits.ansatz import Ansatz
 from qattn.circuits.learnable_values import value_matrix
 from qattn.model.inputs import as_mask, as_tokens
@@ -63,7 +64,11 @@ class ParameterShift:
 
     @cached_property
     def _opened(self) -> tuple[Settings, Engine]:
-        settings, engine = open_backend(self._options)
+        return self._open(None)
+
+    def _open(self, problems: Sequence[Problem] | None) -> tuple[Settings, Engine]:
+        work = partial(heads_of, problems) if problems else None
+        settings, engine = open_backend(self._options | {"_training": True}, work=work)
         return settings, require_engine(engine)
 
     def __getstate__(self) -> dict[str, object]:
@@ -143,6 +148,10 @@ class ParameterShift:
             raise ValueError(f"mask has {len(masks)} matrices, but x has {batch} sequences")
         allowed = np.reshape([as_mask(one, n, n) for one in masks], (batch, n, n)).astype(bool)
         problems = [Problem.of(layer, tokens, allowed) for layer in layers] if batch else []
+        engine = self._opened[1]
+        if isinstance(engine, IBMEngine) and engine.least_busy and not self.shots:
+            # The device was chosen before the size of the tokens was known.
+            self._opened = self._open(problems)
         estimates, spent = execute_heads(problems, *self._next_pass(), self._progress)
         self.shots += spent.shots
         output = np.reshape([one.output for one in estimates], (len(heads), batch, n, d)).swapaxes(0, 1)

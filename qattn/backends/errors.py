@@ -18,6 +18,11 @@ class DeviceError(RuntimeError):
     #: The HTTP status of the reply, where there was one.
     status: int | None = None
 
+    @property
+    def refused(self) -> bool:
+        """Whether the reply shows that the request had no effect."""
+        return self.status is not None and self.status < 500 and self.status != 408
+
 
 class Unavailable(DeviceError):
     """IBM did not answer, or asked for patience. The same call may work later."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from qiskit.providers import BackendV2
 
-from qattn.backends.profiles import read_profile, shipped_profiles
+from qattn.backends.profiles import find_profile, shipped_profiles
 from qattn.backends.simulators.choice import fake_classes, realistic_names
 
 
@@ -59,8 +59,9 @@ def list_backends(*, offline: bool = False) -> list[BackendInfo]:
     fakes.sort(key=lambda fake: (-(fake.qubits or 0), fake.name))
     realistic = {fake: name for name, fake in realistic_names().items()}
     found += fakes + [replace(fake, name=realistic[fake.name], kind="realistic") for fake in fakes]
-    for name, path in shipped_profiles().items():
-        profile = read_profile(path)
+    for name in shipped_profiles():
+        profile = find_profile(name)
+        assert profile is not None
         same = next((one for one in found if one.name == profile.backend), None)
         qubits, branches = (None, None) if same is None else (same.qubits, same.feedforward)
         found.append(BackendInfo(name, "profile", qubits, branches, profile.description))
@@ -70,6 +71,6 @@ def list_backends(*, offline: bool = False) -> list[BackendInfo]:
             status = account.call(f"look at {device.name}", device.status)
             queue = f"{status.pending_jobs} jobs wait" if status.operational else "offline"
             found.append(info(device, "device", f", {queue}"))
-    except DeviceError as error:
+    except (DeviceError, ImportError) as error:
         warnings.warn(f"Real devices are not listed. {error}", stacklevel=2)
     return found

@@ -6,6 +6,7 @@ An engine is imported only on the path that needs it: the IBM client alone takes
 from __future__ import annotations
 
 import sys
+from collections.abc import Callable
 from concurrent.futures import Executor
 
 from qiskit.primitives import BaseSamplerV2
@@ -14,6 +15,7 @@ from qiskit.transpiler import PassManager
 
 from qattn._util.text import nearest
 from qattn.backends.engine import Engine
+from qattn.backends.ibm.modes import mode_and_backend
 from qattn.backends.profiles import Profile, shipped_profiles
 from qattn.backends.simulators.choice import (
     example_chip,
@@ -32,8 +34,9 @@ def resolve(
     pass_manager: PassManager | None = None,
     sampler_options: object = None,
     needs_feedforward: bool = False,
+    fits: Callable[[Engine], bool] | None = None,
 ) -> Engine:
-    """The engine for a backend's name, a ``BackendV2`` or a sampler.
+    """The engine for a backend's name, a ``BackendV2``, a sampler, or IBM's ``Session`` or ``Batch``.
 
     Args:
         backend: ``"aer"``, ``"least_busy"``, the name of a fake or real device, or such an object.
@@ -43,16 +46,21 @@ def resolve(
         pass_manager: Transpiles in place of qattn's own choice.
         sampler_options: Options of the sampler.
         needs_feedforward: ``"least_busy"`` chooses among the devices that can branch on a measurement.
+        fits: Tells whether an engine can take the whole run. ``"least_busy"`` passes over those that cannot.
     """
     if profile is not None and not isinstance(backend, BackendV2):
         backend = profile.backend
-    if not isinstance(backend, str | BackendV2 | BaseSamplerV2):
+    # A session, a batch or a sampler of IBM's stands for its backend, and a real one gets all the guards.
+    _, device = mode_and_backend(backend)
+    if not isinstance(backend, BaseSamplerV2) and not _is_ibm(device):
+        backend = device
+    if not isinstance(device, str | BackendV2 | BaseSamplerV2):
         raise TypeError(
             f"backend must be a name such as 'aer' or 'fake_{example_chip()}', a profile, or a Qiskit "
-            f"BackendV2 or SamplerV2, not {backend!r:.80}."
+            f"BackendV2 or SamplerV2, or IBM's Session or Batch, not {backend!r:.80}."
         )
     name = backend if isinstance(backend, str) else getattr(backend, "name", type(backend).__name__)
-    remote = _is_ibm(backend)
+    remote = _is_ibm(device)
     if isinstance(backend, str) and not (remote or is_simulator_name(backend)):
         raise ValueError(_unknown(backend))
     if not remote and profile is not None and (profile.account or profile.instance):
@@ -61,10 +69,10 @@ def resolve(
         raise ValueError(
             f"executor shares out backend='aer' only, or 'numpy'. Leave it out to run on {name!r}."
         )
+    if isinstance(backend, BaseSamplerV2) and sampler_options is not None:
+        raise ValueError("sampler_options do not go with a sampler. Set its own options instead.")
 
-    if isinstance(backend, BaseSamplerV2):
-        if sampler_options is not None:
-            raise ValueError("sampler_options do not go with a sampler. Set its own options instead.")
+    if isinstance(backend, BaseSamplerV2) and not remote:
         from qattn.backends.sampler import SamplerEngine
 
         return SamplerEngine(backend, pass_manager)
@@ -79,11 +87,12 @@ def resolve(
             pass_manager=pass_manager,
             sampler_options=sampler_options,
             needs_feedforward=needs_feedforward,
+            fits=fits,
         )
     return simulator_for(backend, executor, pass_manager, sampler_options)
 
 
-def _is_ibm(backend: str | BackendV2) -> bool:
+def _is_ibm(backend: object) -> bool:
     if isinstance(backend, str):
         return backend == "least_busy" or backend.startswith("ibm_")
     runtime = sys.modules.get("qiskit_ibm_runtime")

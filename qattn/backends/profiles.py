@@ -6,11 +6,12 @@ import codecs
 import math
 import os
 import tomllib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from qattn._util.text import nearest
+from qattn.backends.simulators.choice import example_chip, fake_classes
 
 VERSION = 1
 MAX_BYTES = 2**16
@@ -82,8 +83,13 @@ def find_profile(backend: object) -> Profile | None:
         return None
     if backend.lower().endswith(".toml") or "/" in backend or os.sep in backend:
         return read_profile(Path(backend))
-    path = shipped_profiles().get(backend)
-    return None if path is None else read_profile(path)
+    if (path := shipped_profiles().get(backend)) is None:
+        return None
+    profile = read_profile(path)
+    if profile.backend.startswith("fake_") and profile.backend not in fake_classes():
+        # The fake devices differ between releases of IBM's client.
+        return replace(profile, backend=f"fake_{example_chip()}")
+    return profile
 
 
 def read_profile(path: Path) -> Profile:

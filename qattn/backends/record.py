@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from datetime import UTC, datetime
 from importlib import metadata
 from pathlib import Path
+from typing import Annotated, Literal
 
 from filelock import FileLock, Timeout
 from pydantic import BaseModel, Field, ValidationError
@@ -17,12 +18,68 @@ from pydantic import BaseModel, Field, ValidationError
 from qattn._util.packing import digest
 from qattn._util.storage import Document, read_json, write_json
 from qattn.backends.errors import Unavailable
-from qattn.compilation.stage import Stage
+from qattn.compilation.stage import Count, JobEntry, Stage
 
 #: How long to wait for another process to finish its step.
 LOCK_SECONDS = 30.0
 #: The fields that a record of version 1 lacks. Their defaults serve it.
-_NEW_IN_VERSION_2 = {"digest", "checksum"}
+_NEW_IN_VERSION_2 = {"digest", "checksum", "cap", "billed", "timed_out", "discarded", "replaced", "forecast"}
+_NEW_IN_VERSION_2 |= {"use_fractional_gates", "calibration_id", "mode", "entropy"}
+
+
+class Charge(BaseModel):
+    """What a job that was sent costs.
+
+    Attributes:
+        stage: The number of its stage.
+        id: IBM's id of the job, or None while its reply is missing.
+        seconds: Its estimate.
+        cap: Its ``max_execution_time``.
+        billed: The seconds that IBM billed, once that is known.
+        done: Whether its counts are in the record.
+        timed_out: Whether it was cancelled at its cap.
+    """
+
+    stage: int
+    id: Annotated[str, Field(pattern=r"^[\w-]+$")] | None
+    seconds: float
+    cap: Count | None
+    billed: Annotated[float, Field(ge=0)] | None = None
+    done: bool = False
+    timed_out: bool = False
+
+    @classmethod
+    def of(cls, number: int, job: JobEntry) -> Charge:
+        """The charge for a job of stage ``number``."""
+        facts = {name: getattr(job, name) for name in ("id", "seconds", "cap", "billed", "timed_out")}
+        return cls(stage=number, done=job.counts is not None, **facts)
+
+    @property
+    def cost(self) -> float:
+        """The bill. While that is open it is the cap, or without one the estimate."""
+        return (self.cap or self.seconds) if self.billed is None else self.billed
+
+
+class ReplacedStage(BaseModel):
+    """A stage that could not be finished on its qubits.
+
+    Attributes:
+        number: Its place in the run.
+        stage: The stage, with the counts that it has.
+        again: For each of its experiments, the bindings that its successor runs. None if the successor runs
+            the whole round, and these counts go unused.
+    """
+
+    number: Count
+    stage: Stage
+    again: list[list[Count]] | None
+
+
+class Mode(BaseModel):
+    """A caller's ``Session`` or ``Batch``."""
+
+    kind: Literal["session", "batch"]
+    id: Annotated[str, Field(pattern=r"^[\w-]+$")]
 
 
 class Record(BaseModel):
@@ -32,9 +89,15 @@ class Record(BaseModel):
         backend: The name of the device.
         account: The name of the saved account, or None for the default. Never its token.
         instance: The CRN of the instance that pays, or None for a backend on this machine.
+        use_fractional_gates: As the backend was opened with, like ``calibration_id``.
+        mode: Where the caller wants the jobs sent.
         transpiled: What a caller's own pass manager made of each template, as packed QPY by fingerprint.
             None if qattn transpiles.
         task: The layer, the tokens and the options. None for a bare call to the engine.
+        entropy: For such a call, the number that its probes were drawn from.
+        forecast: For each stage, the estimates that its jobs were expected to have when the run began.
+        discarded: The jobs that failed, were cancelled or repeated another, and are no longer in a stage.
+        replaced: The stages that were placed anew, oldest first.
         cancelled: No more jobs may be sent.
         finished: Every stage is here.
         result: The result of a run that has no jobs: on "aer", or with exact probabilities.
@@ -46,17 +109,39 @@ class Record(BaseModel):
     backend: str
     account: str | None = None
     instance: str | None = None
+    use_fractional_gates: bool | None = False
+    calibration_id: str | None = None
+    mode: Mode | None = None
     sampler_options: Document = {}
     transpiled: dict[str, str] | None = None
     cancelled: bool = False
     finished: bool = False
     task: Document | None = None
+    entropy: Annotated[str, Field(pattern=r"^\d+$")] | None = None
+    forecast: list[list[float]] = []
     stages: list[Stage] = []
+    discarded: list[Charge] = []
+    replaced: list[ReplacedStage] = []
     result: Document | None = None
 
-    def context(self, number: int) -> str:
-        """What ties the stage of that number to this run."""
-        return digest(self.task, number)
+    def context(self, number: int, before: int | None = None) -> str:
+        """What ties the stage of that number to this run, and to the stages in ``replaced[:before]``."""
+        own = (one for one in self.replaced[:before] if one.number == number)
+        return digest(self.task, number, *((one.again, one.stage.digests()) for one in own))
+
+    def numbered_stages(self) -> list[tuple[int, Stage]]:
+        """Every stage with its number, each after those that it replaces."""
+        stages = [*((one.number, one.stage) for one in self.replaced), *enumerate(self.stages)]
+        return sorted(stages, key=lambda pair: pair[0])
+
+    def jobs(self) -> list[tuple[int, JobEntry]]:
+        """Every job of those stages, with the number of its stage."""
+        return [(number, job) for number, stage in self.numbered_stages() for job in stage.jobs]
+
+    def charges(self) -> list[Charge]:
+        """The charge for every job that has gone to IBM, or may have."""
+        sent = [Charge.of(number, job) for number, job in self.jobs() if job.state != "unsent"]
+        return [*self.discarded, *sent]
 
 
 def jobs_directory() -> Path:
@@ -112,16 +197,17 @@ class RecordFile:
             fault = error.errors()[0]
             raise self.damaged(f"{'.'.join(map(str, fault['loc']))}: {fault['msg']}") from None
         # A default in place of a lost field could make a paid job look unsent.
-        models = [record, *(job for stage in record.stages for job in stage.jobs)]
+        models = [record, *(job for _, job in record.jobs())]
         lost = {name for one in models for name in type(one).model_fields.keys() - one.model_fields_set}
         if lost := lost - (_NEW_IN_VERSION_2 if version == 1 else set()):
             raise self.damaged(f"it lacks {', '.join(sorted(lost))}")
         if version == 1 and record.task is not None and isinstance(record.task.get("traits"), dict):
             traits = record.task.pop("traits")
             record.task["capabilities"] = {name: value for name, value in traits.items() if name != "ideal"}
-        for number, stage in enumerate(record.stages):
+        replaced = [(one.number, one.stage, place) for place, one in enumerate(record.replaced)]
+        for number, stage, before in [*replaced, *((*pair, None) for pair in enumerate(record.stages))]:
             try:
-                stage.verify(record.context(number))
+                stage.verify(record.context(number, before))
             except ValueError as error:
                 raise self.damaged(f"stage {number + 1} {error}") from None
         if self._id not in (None, record.id):
@@ -132,6 +218,13 @@ class RecordFile:
     def write(self, record: Record) -> None:
         """Replace the record. Call this inside :meth:`editing`."""
         write_json(self.path, "job", record.model_dump(mode="json"))
+
+    def finish(self) -> Record:
+        """The record, marked as having all its stages."""
+        with self.editing() as record:
+            record.finished = True
+            self.write(record)
+        return record
 
     @contextmanager
     def editing(self) -> Iterator[Record]:
@@ -148,6 +241,8 @@ class RecordFile:
         """Report whatever goes wrong in the block as damage to the record."""
         try:
             yield
+        except ImportError:  # The circuits need a newer Qiskit.
+            raise
         except Exception as error:  # QPY raises many kinds.
             raise self.damaged(error) from None
 

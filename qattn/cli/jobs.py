@@ -29,7 +29,10 @@ def _show(status: JobStatus, as_json: bool) -> None:
     if as_json:
         say(strict_json(status.to_dict()))
         return
-    say(columns([("state", status.state), ("backend", status.backend), ("record", status.record)]))
+    facts = [("state", status.state), ("backend", status.backend), ("record", status.record)]
+    if status.billed_seconds is not None:
+        facts.append(("billed", f"{status.billed_seconds:g} s, on an estimate of {status.seconds:.0f} s"))
+    say(columns(facts))
     rows = [
         (
             j["stage"],
@@ -38,11 +41,16 @@ def _show(status: JobStatus, as_json: bool) -> None:
             j["state"],
             f"{j['executions']:,}",
             f"{j['seconds']:.0f}",
+            *(
+                "-" if j[name] is None else f"{j[name]:g}"
+                for name in ("max_execution_time", "billed_seconds")
+            ),
         )
         for j in status.jobs
     ]
     if rows:
-        say("\n" + columns([("stage", "circuits", "job", "state", "executions", "estimated s"), *rows]))
+        heads = ("stage", "circuits", "job", "state", "executions", "estimated s", "cap s", "billed s")
+        say("\n" + columns([heads, *rows]))
     say("\n" + printable(status.message))
 
 

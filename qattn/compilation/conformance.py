@@ -11,6 +11,7 @@ from qattn.compilation.circuit_analysis import (
     mid_circuit_measurements,
     steps,
 )
+from qattn.compilation.costs import usage
 
 MAX_CONDITION_BITS = 32
 MAX_TWO_QUBIT_GATES = 5_000_000
@@ -68,6 +69,15 @@ def check_circuit(circuit: QuantumCircuit, target: Target, what: str, backend: s
             f"the {what} circuit has {two_qubit_gates:,} two-qubit gates, but {backend} takes at most "
             f"{MAX_TWO_QUBIT_GATES:,}. {NARROWER}"
         )
+
+
+def is_sound(circuit: QuantumCircuit, target: Target) -> bool:
+    """Whether all its qubits and gates work. A target leaves dead ones out, or gives them an error of 1."""
+    return all(
+        target.instruction_supported(name, qubits)
+        and (getattr(target[name].get(qubits), "error", 0) or 0) < 1
+        for name, qubits in usage(circuit)
+    )
 
 
 def _device_fault(step: FlatInstruction) -> str | None:

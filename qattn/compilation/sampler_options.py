@@ -5,14 +5,18 @@ from __future__ import annotations
 import json
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, is_dataclass
 from typing import Any
 
 from qiskit.circuit import QuantumCircuit
+from qiskit.primitives import BaseSamplerV2
 
 from qattn._util.storage import Document
+from qattn._util.versions import require
 from qattn.compilation.circuit_analysis import is_static
 
+#: IBM's client, and the earliest release whose sampler qattn is tested with.
+CLIENT = "qiskit-ibm-runtime", "0.52.1"
 #: IBM allows eight tags on a job, and qattn uses two.
 _SPARE_TAGS = 6
 
@@ -57,6 +61,7 @@ def checked_options(options: object) -> Document:
     """A caller's sampler options as plain data, with only what the caller chose."""
     if options is None or options == {}:
         return {}
+    require(*CLIENT, "sampler_options")
     from pydantic import ValidationError
     from qiskit_ibm_runtime import SamplerOptions
 
@@ -82,12 +87,34 @@ def checked_options(options: object) -> Document:
         raise ValueError(
             f"sampler_options may add {_SPARE_TAGS} job_tags, not {len(model.environment.job_tags)}."
         )
+    # The client reads a cap in two places, and deprecates the one in the environment.
+    caps = (
+        chosen.pop("max_execution_time", None),
+        chosen.get("environment", {}).pop("max_execution_time", None),
+    )
+    if cap := caps[0] or caps[1]:
+        chosen["max_execution_time"] = cap
+    if chosen.get("environment") == {}:
+        del chosen["environment"]
     try:
         return dict(json.loads(json.dumps(chosen, allow_nan=False)))
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"sampler_options must be plain data, so that a record can keep them: {error}."
         ) from None
+
+
+def options_of(sampler: BaseSamplerV2) -> Document:
+    """What was chosen on one of IBM's samplers, less what does not apply to pubs with shots on a device."""
+
+    def given(options: Document) -> Document:
+        """The deprecated sampler marks what was not chosen as ``Unset`` or None."""
+        plain = {name: given(value) if isinstance(value, dict) else value for name, value in options.items()}
+        return {name: value for name, value in plain.items() if repr(value) not in ("Unset", "None", "{}")}
+
+    options: Any = sampler.options
+    chosen = given(asdict(options)) if is_dataclass(type(options)) else _chosen(options)
+    return {name: chosen[name] for name in chosen if name not in ("default_shots", "simulator", "_VERSION")}
 
 
 def local_options(options: object, backend: str) -> Document:

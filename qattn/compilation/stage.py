@@ -43,12 +43,15 @@ class JobEntry(BaseModel):
         shots: The shots of every row.
         options: The sampler's options.
         seconds: The estimated device time.
+        cap: The ``max_execution_time`` that it is sent with.
+        billed: The seconds that IBM billed for it, once that is known.
         tag: Names this work at IBM. Only a deliberate resend changes it.
         state: ``sending`` from before the request leaves until its fate is known.
         sends: How many requests with this tag may have reached IBM.
         missing_since: When a job in the state ``sending`` was first looked for in vain.
         id: IBM's id of the job.
-        reason: Why it failed.
+        reason: Why it failed or was cancelled.
+        timed_out: Whether that was for passing its cap.
         earlier: The ids of the failed or cancelled jobs that it replaces.
         digest: A hash of what is sent and how it will be read. It goes out with each circuit, and must come
             back with the result. Jobs from version 1 of the record have none.
@@ -59,13 +62,16 @@ class JobEntry(BaseModel):
     slices: list[tuple[Count, Count, Count]]
     shots: Count
     options: Document
-    seconds: float
+    seconds: Annotated[float, Field(gt=0)]
+    cap: Count | None = None
+    billed: Annotated[float, Field(ge=0)] | None = None
     tag: str = ""
     state: State = "unsent"
     sends: Count = 0
     missing_since: float | None = None
     id: Annotated[str, Field(pattern=r"^[\w-]+$")] | None = None
     reason: str = ""
+    timed_out: bool = False
     earlier: list[str] = []
     digest: str | None = None
     counts: JobCounts | None = None
@@ -74,6 +80,13 @@ class JobEntry(BaseModel):
     def receive(self, counts: JobCounts) -> None:
         """Take in the counts that came back."""
         self.counts, self.checksum = counts, digest(self.digest, counts)
+
+    def renew(self) -> None:
+        """Make a job that failed or was cancelled due again, under a new tag."""
+        self.earlier.append(str(self.id))
+        self.tag = f"{self.tag.partition('.')[0]}.{len(self.earlier)}"
+        self.id, self.state, self.sends, self.reason = None, "unsent", 0, ""
+        self.cap, self.billed, self.timed_out = None, None, False
 
 
 class PubEntry(BaseModel):
@@ -101,6 +114,7 @@ class Stage(BaseModel):
 
     Attributes:
         context: A hash of the run that the stage belongs to, and of its place there.
+        calibration: A hash of the real device's target that it was placed by.
         names: The name of each experiment.
         keys: The slot map of each experiment.
         fingerprints: For each experiment, a hash of its circuit and of the qubits that it is on.
@@ -110,6 +124,7 @@ class Stage(BaseModel):
     """
 
     context: str = ""
+    calibration: str = ""
     names: Annotated[list[str], Field(min_length=1)]
     keys: list[Document]
     fingerprints: list[str] = []
@@ -158,10 +173,18 @@ class Stage(BaseModel):
 
     def pub(self, index: int) -> Pub:
         """A whole pub, without its shots."""
-        entry = self.pubs[index]
-        place = sum(other.experiment == entry.experiment for other in self.pubs[:index])
-        slots = np.array(self.slot_maps[entry.experiment].slots[place])
+        entry, slots = self.pubs[index], np.array(self._slots(index))
         return Pub(self.transpiled[entry.circuit], unpack_floats(entry.values, entry.rows), None, slots)
+
+    def lacking(self) -> list[list[int]]:
+        """For each experiment, the bindings whose counts are not all here, or whose calibration is not."""
+        absent: list[set[int]] = [set() for _ in self.names]
+        for index, start, stop in (part for job in self.missing for part in job.slices):
+            absent[self.pubs[index].experiment].update(*self._slots(index)[start:stop])
+        return [
+            list(range(one.bindings)) if max(own, default=0) >= one.bindings else sorted(own - {-1})
+            for own, one in zip(absent, self.slot_maps, strict=True)
+        ]
 
     def job_pubs(self, job: JobEntry) -> list[Pub]:
         """The pub of each slice of a job."""
@@ -210,35 +233,39 @@ class Stage(BaseModel):
             for index, start, stop in job.slices
         ]
 
-    def outcomes(self) -> list[Outcomes]:
-        """The outcomes of each experiment, once all counts are here."""
+    def outcomes(self, partial: bool = False) -> list[Outcomes]:
+        """The outcomes of each experiment, once all counts are here or, with ``partial``, those so far."""
         # A binding with too many shots for one job has a tally from each of several.
         found: list[list[list[list[StoredTally]]]] = [
             [[] for _ in range(pub.rows)] for pub in self._checked_pubs()
         ]
-        for job in self.jobs:
+        for job in (job for job in self.jobs if job.counts is not None or not partial):
             for (index, start, stop), rows in zip(job.slices, job.counts or (), strict=True):
                 for row, tallies in zip(range(start, stop), rows, strict=True):
                     found[index][row].append(tallies)
         decoded = []
         for number, slot_map in enumerate(self.slot_maps):
             own = [rows for rows, pub in zip(found, self.pubs, strict=True) if pub.experiment == number]
-            joined = [
-                [[_join(parts, slot_map) for parts in zip(*row, strict=True)] for row in rows] for rows in own
-            ]
+            joined = [[_join(row, slot_map) for row in rows] for rows in own]
             decoded.append(slot_map.gather(joined))
         return decoded
 
-    def measurements(self, decoders: Sequence[Decoder] | None = None) -> list[Measurement]:
+    def measurements(
+        self, decoders: Sequence[Decoder] | None = None, outcomes: Sequence[Outcomes] | None = None
+    ) -> list[Measurement]:
         """The experiments with their outcomes. A stage that holds no decoders must be given them."""
         decoders = decoders or [decoder_from_dict(data) for data in self.decoders or ()]
         sweeps: list[Sweep | None] = [None] * len(self.names)
         for number, (circuit, values) in enumerate(self.sweeps or ()):
             rows = self.slot_maps[number].bindings + self.slot_maps[number].probes
             sweeps[number] = Sweep(unpack_circuits(circuit)[0], unpack_floats(values, rows))
-        return [
-            Measurement(*parts) for parts in zip(self.names, decoders, self.outcomes(), sweeps, strict=True)
-        ]
+        outcomes = outcomes or self.outcomes()
+        return [Measurement(*parts) for parts in zip(self.names, decoders, outcomes, sweeps, strict=True)]
+
+    def _slots(self, index: int) -> Sequence[Sequence[int]]:
+        experiment = self.pubs[index].experiment
+        place = sum(other.experiment == experiment for other in self.pubs[:index])
+        return self.slot_maps[experiment].slots[place]
 
     def _checked_pubs(self) -> list[PubEntry]:
         if [pub.rows for pub in self.pubs] != [len(rows) for one in self.slot_maps for rows in one.slots]:
@@ -259,9 +286,13 @@ class Stage(BaseModel):
         return tallies
 
 
-def _join(parts: Sequence[StoredTally], slot_map: SlotMap) -> Tally:
-    read = np.concatenate([outcomes for outcomes, _ in parts]).astype(np.int64)
-    weights = np.concatenate([weights for _, weights in parts])
-    if len(read) != len(weights) or not weights.any() or (read >> slot_map.width).any():
-        raise ValueError("it holds counts that its circuits cannot give")
-    return read, weights
+def _join(row: Sequence[Sequence[StoredTally]], slot_map: SlotMap) -> list[Tally]:
+    """The tally of each copy in a row of a pub, from those of each job that ran the row."""
+    tallies = []
+    for parts in zip(*row, strict=True) if row else [()] * slot_map.copies:
+        read = [outcome for outcomes, _ in parts for outcome in outcomes]
+        weights = [weight for _, own in parts for weight in own]
+        if parts and (len(read) != len(weights) or not any(weights) or max(read) >> slot_map.width):
+            raise ValueError("it holds counts that its circuits cannot give")
+        tallies.append((np.array(read, dtype=np.int64), np.array(weights)))
+    return tallies

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import cached_property, partial
@@ -14,18 +14,21 @@ from typing import Any
 from qiskit.transpiler import PassManager
 
 from qattn._util.checks import as_real
+from qattn.backends.budget import Budget
 from qattn.backends.engine import BlockingEngine, CompilingEngine, Engine, Progress
-from qattn.backends.errors import DeviceError
 from qattn.backends.ibm.account import Account
 from qattn.backends.ibm.device import Device
 from qattn.backends.ibm.engine import IBMEngine
+from qattn.backends.ibm.modes import mode_and_backend
 from qattn.backends.names import resolve
-from qattn.backends.record import RecordFile
-from qattn.backends.submission import Submission
-from qattn.compilation.stage import Stage
+from qattn.backends.record import Record, RecordFile
+from qattn.backends.relocation import measurements
+from qattn.backends.submission import Round, Submission
+from qattn.backends.tracking import open_bills, read_bills
 from qattn.jobs.local_service import LocalService
 from qattn.jobs.replay import Replay
-from qattn.jobs.status import JobStatus, status_of
+from qattn.jobs.rounds import budget_seconds, next_round
+from qattn.jobs.status import JobStatus, estimated_seconds, status_of
 from qattn.jobs.version_1 import Version1Reader
 from qattn.model.task import Task
 from qattn.planning.layers import Layers
@@ -58,11 +61,13 @@ class Job:
 
         Args:
             path: The job record.
-            backend: The run's ``IBMBackend``, if its login is not one that Qiskit has saved; or the
-                simulator or sampler of an unfinished run that was given one as an object.
+            backend: The run's ``IBMBackend``, if its login is not one that Qiskit has saved; a ``Session`` or
+                ``Batch`` on it to go on in; or the simulator or sampler of an unfinished run that was given
+                one as an object.
             pass_manager: The pass manager that the run was submitted with. It is needed only for a circuit
                 that could not be transpiled in advance.
-            max_seconds: A budget for the whole run, in place of the one that it was submitted with.
+            max_seconds: A budget for the whole run, in place of the one that it was submitted with. It also
+                wins over a ``max_execution_time`` in the sampler's options that proves too short.
         """
         if max_seconds is not None and as_real(max_seconds, "max_seconds") <= 0:
             raise ValueError(f"max_seconds must be above 0, but is {max_seconds!r}")
@@ -73,18 +78,12 @@ class Job:
         if record.transpiled is not None and pass_manager is None:
             pass_manager = Replay(record.transpiled)
         if record.instance is None:
-            return cls(
-                file, partial(resolve, backend or record.backend, pass_manager=pass_manager), max_seconds
+            options = record.sampler_options or None
+            opening = partial(
+                resolve, backend or record.backend, pass_manager=pass_manager, sampler_options=options
             )
-        device = Device(record.backend, Account(record.account, record.instance))
-        if backend is not None:
-            given = Device.of(backend) if hasattr(backend, "service") else None
-            if given is None or (given.name, given.account.instance) != (record.backend, record.instance):
-                raise ValueError(
-                    f"backend must be the IBMBackend {record.backend} of the instance {record.instance}, "
-                    f"where the run was submitted, not {backend!r:.80}."
-                )
-            device = given
+            return cls(file, opening, max_seconds)
+        device = _device(record, backend)
         engine = IBMEngine(device, pass_manager=pass_manager, sampler_options=record.sampler_options)
         return cls(file, lambda: engine, max_seconds)
 
@@ -103,6 +102,8 @@ class Job:
         if not (offline or record.finished):
             with self._pointing():
                 record = self._submission.look()
+        elif not offline and record.forecast and open_bills(record):
+            read_bills(self._submission.device, record)
         return status_of(record, self._file)
 
     def result(self, timeout: float | None = None, *, progress: Progress | None = None) -> Result:
@@ -125,22 +126,18 @@ class Job:
         if (stored := self._file.read().result) is not None:
             result = Result.from_dict(stored, str(self.record))
             return replace(result, record=str(self.record), _reference=task.reference)
-        plan, version_1 = Plan(Layers.of(task, settings), settings), Version1Reader(settings)
-        while not plan.done:
-            number, stages = plan.spent.rounds, self._file.read().stages
-            if number < len(stages) and not stages[number].missing:
-                stage = stages[number]
-            else:
+        for plan in self._plans(task, settings):
+            if not plan.done:
                 with self._pointing():
-                    self._submission.add(number, partial(self._next_stage, plan))
-                    stage = self._submission.collect(number, deadline, progress)
-            assert isinstance(plan.work, Layers)
-            with self._file.decoding():
-                decoders = version_1.decoders(stage, plan.work.current) if stage.decoders is None else None
-                measurements = stage.measurements(decoders)
-            plan = plan.after(measurements, stage.seconds)
-        self._finish()
-        return replace(plan.result(), record=str(self.record))
+                    self._submission.collect(plan.spent.rounds, self._round(plan), deadline, progress)
+        record = self._file.read()
+        record = record if record.finished else self._file.finish()
+        result = replace(plan.result(), record=str(self.record))
+        if record.instance is None:
+            return result
+        bills = [charge.billed for charge in record.charges()]
+        billed = None if None in bills else float(sum(bill or 0 for bill in bills))
+        return replace(result, seconds=estimated_seconds(record), billed_seconds=billed)
 
     def cancel(self) -> JobStatus:
         """Cancel the jobs that wait or run, send no more, and return the status. Finished jobs are kept."""
@@ -151,15 +148,15 @@ class Job:
 
     def resend(self) -> None:
         """Send again the jobs that failed or were cancelled, and only those. This spends device time."""
-        record = self._file.read()
-        if record.finished:
+        if self._file.read().finished:
             return
         task, settings = self._stored()
         with self._pointing():
             self._submission.renew()
-            if not record.stages:
-                self._submission.add(0, partial(self._next_stage, Plan(Layers.of(task, settings), settings)))
-            self._submission.send(max(len(record.stages) - 1, 0))
+            plan = next(self._plans(task, settings))
+            # A stage that follows a finished one is not missing, and goes only when the run is collected.
+            if not plan.done and plan.spent.rounds < max(len(self._file.read().stages), 1):
+                self._submission.send(plan.spent.rounds, self._round(plan))
 
     def __repr__(self) -> str:
         return f"Job.load({str(self.record)!r})"
@@ -173,10 +170,15 @@ class Job:
 
     @cached_property
     def _submission(self) -> Submission:
-        if isinstance(self._engine, IBMEngine):
-            return Submission(self._file, self._engine.device)
-        assert isinstance(self._engine, BlockingEngine)
-        return Submission(self._file, LocalService(self._engine, self._stored()[1].shot_seed))
+        engine, settings = self._engine, self._stored()[1]
+        cure = f"give a larger max_seconds to Job.load or to {self._file.command('collect')}"
+        seconds = self._max_seconds or budget_seconds(settings.options)
+        budget = Budget(seconds, cure, self._file.read().forecast)
+        if isinstance(engine, IBMEngine):
+            budget = replace(budget, job_cap=engine.job_cap, raises_job_cap=self._max_seconds is not None)
+            return Submission(self._file, engine, engine.device, budget)
+        assert isinstance(engine, BlockingEngine)
+        return Submission(self._file, engine, LocalService(engine, settings.shot_seed), budget)
 
     def _stored(self) -> tuple[Task, Settings]:
         """The task and the settings in the record."""
@@ -188,35 +190,51 @@ class Job:
             )
         try:
             return Task.from_dict(task), Settings.from_dict(task)
+        except ImportError:  # Its circuits need a newer Qiskit.
+            raise
         except Exception as error:  # QPY raises many kinds.
             raise self._file.damaged(f"its task cannot be read: {error!r:.300}") from None
 
-    def _next_stage(self, plan: Plan[Result], context: str) -> Stage:
-        """The stage for the plan's next round, if the budget allows it."""
-        plan = replace(
-            plan,
-            settings=replace(
-                plan.settings, compiler=self._engine.compiler, sampler_options=self._engine.sampler_options
-            ),
-        )
-        stage = self._engine.stage(plan.experiments, context)
-        budget, seconds = (
-            self._max_seconds or plan.settings.options.max_seconds,
-            plan.spent.seconds + stage.seconds,
-        )
-        if budget is not None and seconds > budget:
-            raise DeviceError(
-                f"Stage {plan.spent.rounds + 1} would take the run to about {seconds:.3g} s of device time, "
-                f"which is over its budget of {budget:g} s. Nothing is lost: to go on, give a larger "
-                f"max_seconds to Job.load or to {self._file.command('collect')}."
-            )
-        return stage
+    def _plans(self, task: Task, settings: Settings) -> Iterator[Plan[Result]]:
+        """The plan before each round whose counts the caller must get into the record, and at its end."""
+        plan, version_1 = Plan(Layers.of(task, settings), settings), Version1Reader(settings)
+        record = self._file.read()
+        while not plan.done:
+            number = plan.spent.rounds
+            if number >= len(record.stages) or record.stages[number].missing:
+                yield plan
+                record = self._file.read()
+            stage = record.stages[number]
+            assert isinstance(plan.work, Layers)
+            with self._file.decoding():
+                decoders = version_1.decoders(stage, plan.work.current) if stage.decoders is None else None
+                measured = measurements(record, number, decoders)
+            plan = plan.after(measured, sum(one.cost for one in record.charges() if one.stage == number))
+        yield plan
 
-    def _finish(self) -> None:
-        if not self._file.read().finished:
-            with self._file.editing() as record:
-                record.finished = True
-                self._file.write(record)
+    def _round(self, plan: Plan[Result]) -> Round:
+        return partial(next_round, plan, self._engine, self._submission.budget, self._file, plan.spent.rounds)
 
     def _pointing(self) -> AbstractContextManager[None]:
         return self._submission.pointing_at_record(f"{self._file.command('collect')} carries on from it.")
+
+
+def _device(record: Record, backend: object) -> Device:
+    """The device of a run, by the login of the caller's ``backend`` if one is given."""
+    settings = record.use_fractional_gates, record.calibration_id
+    if backend is None:
+        return Device(record.backend, Account(record.account, record.instance), *settings, record.mode)
+    mode, own = mode_and_backend(backend)
+    device = Device.of(own, mode) if hasattr(own, "service") else None
+    if device is None or (device.name, device.account.instance) != (record.backend, record.instance):
+        raise ValueError(
+            f"backend must be the IBMBackend {record.backend} of the instance {record.instance}, "
+            f"where the run was submitted, not {backend!r:.80}."
+        )
+    # A record of version 1 does not tell how its backend was opened.
+    if settings not in ((False, None), (device.use_fractional_gates, device.calibration_id)):
+        raise ValueError(
+            f"backend must be opened as the run's was, with use_fractional_gates={settings[0]} and "
+            f"calibration_id={settings[1]!r}."
+        )
+    return device

@@ -9,7 +9,8 @@ import numpy as np
 
 from qattn._util.storage import Document
 from qattn.backends.engine import BlockingEngine, Meter
-from qattn.compilation.stage import JobCounts, JobEntry, SamplerPub, Stage, State
+from qattn.backends.service import JobReport
+from qattn.compilation.stage import JobCounts, JobEntry, SamplerPub, Stage
 
 
 class LocalService:
@@ -20,7 +21,7 @@ class LocalService:
         seed: Gives the seed of the stage of each number.
     """
 
-    queues = False
+    remote = bills_waiting = False
 
     def __init__(self, engine: BlockingEngine, seed: Callable[[int], np.random.SeedSequence]) -> None:
         self._engine, self._seed = engine, seed
@@ -28,8 +29,14 @@ class LocalService:
     def check_allowance(self, seconds: float) -> None:
         """Nothing is paid for."""
 
-    def batch(self, jobs: int) -> AbstractContextManager[object]:
+    def sound(self, stage: Stage, jobs: Sequence[JobEntry]) -> list[JobEntry]:
+        return list(jobs)
+
+    def mode(self, seconds: Sequence[float]) -> AbstractContextManager[object]:
         return nullcontext()
+
+    def close_batch(self) -> None:
+        """There is none."""
 
     def send(self, mode: object, pubs: Sequence[SamplerPub], options: Document, tags: list[str]) -> str:
         return self.find(tags[-1])[0]
@@ -37,11 +44,14 @@ class LocalService:
     def find(self, tag: str) -> list[str]:
         return [tag.replace(".", "-")]
 
-    def state(self, job_id: str) -> tuple[State, str]:
-        return "done", ""
+    def state(self, job_id: str) -> JobReport:
+        return JobReport("done")
 
     def counts(self, number: int, stage: Stage, job: JobEntry) -> JobCounts:
         return self._engine.counts(stage, stage.jobs.index(job), self._seed(number), Meter(stage, None))
+
+    def billed(self, job_id: str) -> None:
+        """Nothing is billed."""
 
     def cancel(self, job_id: str) -> None:
         """No job waits."""

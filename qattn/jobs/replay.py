@@ -31,6 +31,8 @@ class Replay:
         """The transpiled template."""
         try:
             (circuit,) = unpack_circuits(self._transpiled[circuit_fingerprint(template)])
+        except ImportError:  # The circuit needs a newer Qiskit.
+            raise
         except Exception:  # QPY raises many kinds.
             raise DeviceError(
                 f"This run has its own pass manager, and the record does not hold what that makes of the "

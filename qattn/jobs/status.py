@@ -6,7 +6,8 @@ from dataclasses import asdict, dataclass
 
 from qattn._util.storage import Document
 from qattn.backends.record import Record, RecordFile
-from qattn.backends.submission import describe
+from qattn.backends.tracking import explain
+from qattn.compilation.stage import JobEntry, Stage
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,10 @@ class JobStatus:
         backend: The name of the backend.
         record: The path of the record.
         jobs: For each IBM job so far: its ``stage`` counted from 1, the names of its ``circuits``, its
-            ``id``, its ``state``, its ``executions`` and its estimated device ``seconds``.
+            ``id``, its ``state``, its ``executions``, its estimated device ``seconds``, its
+            ``max_execution_time`` and its ``billed_seconds``.
+        seconds: The estimated device time of those jobs.
+        billed_seconds: What IBM has billed so far, for the jobs that were sent again too; or None.
     """
 
     state: str
@@ -28,6 +32,8 @@ class JobStatus:
     backend: str
     record: str
     jobs: tuple[Document, ...]
+    seconds: float = 0.0
+    billed_seconds: float | None = None
 
     def to_dict(self) -> Document:
         """The status as JSON values, with the name and version of its format."""
@@ -41,17 +47,36 @@ def status_of(record: Record, file: RecordFile) -> JobStatus:
     """The status that a record shows."""
     jobs = tuple(
         {
-            "stage": number,
+            "stage": number + 1,
             "circuits": list(dict.fromkeys(stage.names)),
             "id": job.id,
             "state": job.state,
             "executions": job.shots * sum(stop - start for _, start, stop in job.slices),
             "seconds": job.seconds,
+            "max_execution_time": job.cap,
+            "billed_seconds": job.billed,
         }
-        for number, stage in enumerate(record.stages, start=1)
-        for job in stage.jobs
+        for number, stage, job in _listed(record)
     )
-    return JobStatus(*_summary(record, file), record.backend, str(file.path), jobs)
+    bills = [charge.billed for charge in record.charges() if charge.billed is not None]
+    times = estimated_seconds(record), sum(bills) if bills else None
+    return JobStatus(*_summary(record, file), record.backend, str(file.path), jobs, *times)
+
+
+def estimated_seconds(record: Record) -> float:
+    """The estimated device time of the jobs that have given counts, or are to give them."""
+    return sum(job.seconds for _, _, job in _listed(record))
+
+
+def _listed(record: Record) -> list[tuple[int, Stage, JobEntry]]:
+    """The jobs of the stages, and the finished ones of the stages that were replaced."""
+    present = set(map(id, record.stages))
+    return [
+        (number, stage, job)
+        for number, stage in record.numbered_stages()
+        for job in stage.jobs
+        if id(stage) in present or job.counts is not None
+    ]
 
 
 def _summary(record: Record, file: RecordFile) -> tuple[str, str]:
@@ -64,9 +89,8 @@ def _summary(record: Record, file: RecordFile) -> tuple[str, str]:
     if record.cancelled:
         doubt = " A job may still be on its way to IBM, so cancel again in a minute." * ("sending" in states)
         return "cancelled", f"Nothing more is sent.{doubt} Finished jobs are kept, and {resend}"
-    for state in ("failed", "cancelled"):
-        if lost := [describe(job) for job in jobs if job.state == state]:
-            return state, f"{' '.join(lost[:3])} {resend}"
+    if lost := [job for job in jobs if job.state in ("failed", "cancelled")]:
+        return "failed" if "failed" in states else "cancelled", explain(lost, record, file)
     if states & {"unsent", "sending"} or not jobs:
         return "ready", f"Some jobs have not reached IBM, and {collect} sends them."
     for state in ("running", "queued"):

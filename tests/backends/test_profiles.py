@@ -107,3 +107,9 @@ def test_damage_gives_a_profile_or_a_value_error(start, length, patch):
         profile = parse_profile(content[:start] + patch + content[start + length :])
         assert isinstance(profile.backend, str)
         assert profile.options.get("shots", 1) > 0
+
+
+def test_a_shipped_profile_names_a_fake_that_is_installed(monkeypatch):
+    monkeypatch.setattr("qattn.backends.profiles.fake_classes", lambda: {"fake_fez": None})
+    monkeypatch.setattr("qattn.backends.profiles.example_chip", lambda: "fez")
+    assert find_profile("heron").backend == "fake_fez"

@@ -1,32 +1,18 @@
 import itertools
 import logging
 import traceback
-from functools import partial
 
 import pytest
 
 import qattn
 from qattn.backends import record, submission
-from qattn.compilation import limits
 from qattn.jobs import DeviceError
-from tests.jobs.cases import LAYER, QUICK, SHOTS, X, assert_right
+from tests.jobs.cases import LAYER, QUICK, X, assert_right
 from tests.mock_ibm import TOKEN
 
 
 class Killed(BaseException):
     pass
-
-
-@pytest.fixture
-def path(tmp_path):
-    return tmp_path / "run.json"
-
-
-@pytest.fixture
-def small_jobs(monkeypatch):
-    """The first stage takes two jobs, and the second one."""
-    monkeypatch.setattr(limits, "Limits", partial(limits.Limits, executions=2 * SHOTS))
-    monkeypatch.setattr("qattn.compilation.compiler.MAX_PACKED_QUBITS", 0)
 
 
 def assert_no_token(error, *texts, token=TOKEN):

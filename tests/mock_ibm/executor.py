@@ -12,13 +12,13 @@ from scipy.cluster.hierarchy import DisjointSet
 
 
 def decode(params):
-    """The ``QuantumProgram`` in the ``params`` of a request."""
-    return quantum_program_from_2_0(ParamsModel.model_validate(params))[0]
+    """The ``QuantumProgram`` in the ``params`` of a request, and its options."""
+    return quantum_program_from_2_0(ParamsModel.model_validate(params))
 
 
 def execute(params, rng, readout_error=0.0):
     """The body of the reply to a request for results. A 1 is misread as 0 with chance ``readout_error``."""
-    program = decode(params)
+    program, _ = decode(params)
     data = []
     for item in program.items:
         results = {}

@@ -36,6 +36,8 @@ class MockIBM(Platform):
         super().__init__()
         self.requests = Counter()
         self.faults = []
+        #: The bytes of a request beyond which the connection is reset.
+        self.largest_request = 25_000_000
         self._lock = threading.Lock()
         self._server = _Server(("127.0.0.1", 0), _Handler)
         self._server.mock = self
@@ -74,6 +76,8 @@ class MockIBM(Platform):
         route = f"{method} {address.path.removeprefix(API)}"
         with self._lock:
             self.requests[route] += 1
+            if len(body) > self.largest_request:
+                return None, None
             fault = next((f for f in self.faults if f.times > 0 and re.fullmatch(f.route, route)), None)
             if fault is not None and fault.skip:
                 fault.skip -= 1

@@ -2,48 +2,79 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
-from typing import Any
+from contextlib import AbstractContextManager, suppress
+from functools import partial
+from importlib import metadata
+from typing import TYPE_CHECKING, Any
 
 from qiskit.providers import BackendV2
 
 from qattn._util.storage import Document
 from qattn.backends.errors import DeviceError, Unavailable, retry
+from qattn.backends.ibm import usage
 from qattn.backends.ibm.account import Account
+from qattn.backends.ibm.modes import Modes
 from qattn.backends.ibm.no_retry import posting_once
+from qattn.backends.record import Mode
+from qattn.backends.service import JobReport
+from qattn.compilation.conformance import is_sound
+from qattn.compilation.fingerprint import target_fingerprint
 from qattn.compilation.stage import JobCounts, JobEntry, SamplerPub, Stage, State
 
-logger = logging.getLogger("qattn")
+if TYPE_CHECKING:
+    from qiskit_ibm_runtime import Session
 
 _STATES: dict[str, State] = {
     "DONE": "done",
     "ERROR": "failed",
     "CANCELLED": "cancelled",
     "RUNNING": "running",
+    "CANCELLED - RAN TOO LONG": "failed",
 }
 
 
 class Device:
-    """A device of an account. Nothing is fetched until it is needed."""
+    """A device of an account. Nothing is fetched until it is needed.
 
-    queues = True
+    Args:
+        name: Its name.
+        account: The account, with the instance that pays.
+        use_fractional_gates: What to open the backend with, like ``calibration_id``.
+        mode: As :class:`Modes` takes it.
+    """
 
-    def __init__(self, name: str, account: Account, backend: BackendV2 | None = None) -> None:
-        self.name = name
-        self.account = account
-        self._backend = backend
+    remote = True
+
+    def __init__(
+        self,
+        name: str,
+        account: Account,
+        use_fractional_gates: bool | None = False,
+        calibration_id: str | None = None,
+        mode: Session | Mode | None = None,
+    ) -> None:
+        self.name, self.account, self.modes = name, account, Modes(account, mode)
+        self.use_fractional_gates, self.calibration_id = use_fractional_gates, calibration_id
+        self._backend: BackendV2 | None = None
+        #: The properties that the backend's target was made from.
+        self._properties: object = None
 
     @classmethod
-    def open(cls, name: str, account: Account, needs_feedforward: bool = False) -> Device:
-        """The account's device of that name, or its ``"least_busy"`` one."""
-        backend = account.device(name, needs_feedforward)
-        return cls(backend.name, Account(account.name, _instance(backend), backend.service), backend)
+    def opened(
+        cls, backend: BackendV2, account_name: str | None, mode: Session | Mode | None = None
+    ) -> Device:
+        """The device of an ``IBMBackend`` whose target is loaded."""
+        account = Account(account_name, _instance(backend), backend.service)
+        device = cls(
+            backend.name, account, backend.options.use_fractional_gates, backend.calibration_id, mode
+        )
+        device._backend, device._properties = backend, backend.properties()
+        return device
 
     @classmethod
-    def of(cls, backend: BackendV2) -> Device:
-        """The device of a caller's ``IBMBackend``."""
+    def of(cls, backend: BackendV2, mode: Session | Mode | None = None) -> Device:
+        """The device of a caller's ``IBMBackend``, as it is calibrated now."""
         account = Account(None, _instance(backend), backend.service)
         # The sampler looks a backend up again by its name alone, and bills the instance that it finds.
         if (billed := _instance(account.device(backend.name))) != account.instance:
@@ -52,61 +83,83 @@ class Device:
                 f"{billed}. Take it from QiskitRuntimeService(instance=...) with the instance that is to pay."
             )
         retry(lambda: account.call(f"open {backend.name}", lambda: backend.target))
-        return cls(backend.name, account, backend)
+        device = cls.opened(backend, None, mode)
+        retry(device.recalibrate)
+        if mode is not None and not retry(lambda: device.modes.life_left(backend)):
+            raise ValueError("This session or batch is closed. Open a new one, or give the device itself.")
+        return device
 
     @property
     def backend(self) -> BackendV2:
         """The ``IBMBackend``."""
         if self._backend is None:
-            self._backend = self.account.device(self.name)
+            self._backend = self.account.device(self.name, self.use_fractional_gates, self.calibration_id)
+            self._properties = self._backend.properties()
         return self._backend
 
-    def check_allowance(self, seconds: float) -> None:
-        """Refuse work that the instance has no time left for: IBM would hold it back, or cut it short."""
+    @property
+    def bills_waiting(self) -> bool:
+        """Whether its jobs go to a session, which is billed by the clock."""
+        return self.modes.given is not None and self.modes.given.kind == "session"
 
-        def usage() -> Document:
-            service = self.account.service
+    def recalibrate(self) -> None:
+        """Fetch the calibration again. The backend gets a new target only if that has changed."""
+
+        def fetch(backend: BackendV2) -> None:
+            if (latest := backend.properties(refresh=True)) is None:
+                return
+            listed = backend.target["measure"]
+            if latest != self._properties or any((qubit,) in listed for qubit in latest.faulty_qubits()):
+                backend.refresh()
+                self._properties = backend.properties()
+
+        if self._backend is not None:
+            self.account.call(f"fetch the calibration of {self.name}", partial(fetch, self._backend))
+
+    def sound(self, stage: Stage, jobs: Sequence[JobEntry]) -> list[JobEntry]:
+        """Those of the jobs whose qubits and gates all work now. IBM's sampler does not check that."""
+        self.recalibrate()
+        target = self.backend.target
+        if stage.calibration == target_fingerprint(target):
+            return list(jobs)
+        works = [is_sound(circuit, target) for circuit in stage.transpiled]
+        return [job for job in jobs if all(works[stage.pubs[pub].circuit] for pub, _, _ in job.slices)]
+
+    def check_allowance(self, seconds: float) -> None:
+        """Refuse work that IBM would hold back or cut short, or that its client could pay for twice."""
+
+        def read() -> Document:
             if service.active_instance() != self.account.instance:
                 service.backends(self.name, instance=self.account.instance)
-            return dict(service.usage())
+            with posting_once() as requests:
+                told = dict(service.usage())
+            if not requests:
+                raise _unknown_client("keep it from sending a job twice")
+            return told
 
-        told = self.account.call("read the allowance", usage)
-        left = told.get("usage_remaining_seconds")
-        if told.get("usage_limit_reached"):
-            problem = "The instance's allowance of device time is used up"
-        elif left is not None and left < seconds:
-            problem = (
-                f"This needs about {seconds:.0f} s of device time, and the allowance has {left:.0f} s left"
-            )
-        else:
-            return
-        raise DeviceError(f"{problem}. Wait until it is renewed, raise it, or start a run with fewer shots.")
+        def bills() -> Iterator[Document]:
+            wanted = {"backend_name": self.name, "instance": self.account.instance, "pending": False}
+            for job in self.account.call("list earlier jobs", lambda: service.jobs(limit=5, **wanted)):
+                yield self._usage(job.job_id())
 
-    @contextmanager
-    def batch(self, jobs: int) -> Iterator[object]:
-        """What to send that many jobs through: a ``Batch`` for several, where the plan has them."""
-        from qiskit_ibm_runtime import Batch
+        service = self.account.service
+        usage.check_allowance(self.account.call("read the allowance", read), seconds, bills)
 
-        batch = None
-        try:
-            batch = self.account.call("open a batch", lambda: Batch(self.backend)) if jobs > 1 else None
-        except DeviceError as error:
-            if isinstance(error, Unavailable) or error.status in (None, 401):
-                raise
-            logger.warning("IBM refused a batch (HTTP %s), so the jobs queue one by one.", error.status)
-        try:
-            yield self.backend if batch is None else batch
-        finally:
-            if batch is not None:
-                with suppress(DeviceError):  # An idle batch costs nothing, and closes by itself.
-                    self.account.call("close a batch", batch.close)
+    def mode(self, seconds: Sequence[float]) -> AbstractContextManager[object]:
+        """What to send one job through, given its estimate and then those of the jobs that follow it."""
+        return self.modes.next(self.backend, seconds)
+
+    def close_batch(self) -> None:
+        """Close qattn's own batch, if one is open."""
+        self.modes.close()
 
     def send(self, mode: object, pubs: Sequence[SamplerPub], options: Document, tags: list[str]) -> str:
         """Submit a job, with one request at most, and return its id."""
         from qiskit.providers.exceptions import QiskitBackendNotFoundError
         from qiskit_ibm_runtime import SamplerV2
 
-        environment = options.get("environment", {})
+        # A record of version 1 may hold a cap in the environment, where the client deprecates it.
+        environment = options.get("environment", {}) | {"max_execution_time": None}
         options = options | {
             "environment": environment | {"job_tags": environment.get("job_tags", []) + tags}
         }
@@ -128,20 +181,29 @@ class Device:
 
         return [job.job_id() for job in self.account.call("look for a job", jobs) if tag in (job.tags or ())]
 
-    def state(self, job_id: str) -> tuple[State, str]:
-        """``queued``, ``running``, ``done``, ``failed`` or ``cancelled``; and the reason for a failure."""
+    def state(self, job_id: str) -> JobReport:
+        """``queued``, ``running``, ``done``, ``failed`` or ``cancelled``, with IBM's reason."""
         from qiskit_ibm_runtime import RuntimeJobNotFound
 
-        def look() -> tuple[State, str]:
+        def look() -> JobReport:
             try:
                 job = self.account.service.job(job_id)
             except RuntimeJobNotFound:
-                return "failed", "IBM has no such job. It was deleted, or has expired."
-            state = _STATES.get(job.status(), "queued")
-            reason = (job.error_message() or "").partition("\n")[2] if state == "failed" else ""
-            return state, self.account.redact(reason)
+                return JobReport("failed", "IBM has no such job. It was deleted, or has expired.")
+            state = _STATES.get(status := job.status(), "queued")
+            if state not in ("failed", "cancelled"):
+                return JobReport(state)
+            headline, _, detail = (job.error_message() or "").partition("\n")
+            # The client's message leaves out the reason for any cancellation.
+            reason = str(getattr(job, "_reason", None) or detail)
+            signs = ("maximum execution time" in headline, "TOO LONG" in status, "code 1305;" in reason)
+            return JobReport(state, self.account.redact(reason), any(signs))
 
         return self.account.call(f"look at job {job_id}", look)
+
+    def billed(self, job_id: str) -> float | None:
+        """The seconds that a job which has ended was billed, or None while that is not known."""
+        return usage.billed_seconds(self._usage(job_id))
 
     def counts(self, number: int, stage: Stage, job: JobEntry) -> JobCounts | None:
         """The counts of a job that is done, or None if IBM no longer has them."""
@@ -163,9 +225,28 @@ class Device:
 
         self.account.call(f"cancel job {job_id}", cancel)
 
+    def _usage(self, job_id: str) -> Document:
+        with suppress(DeviceError):  # A missing bill must not hold up counts.
+            told = self.account.call("read a bill", lambda: self.account.service.job(job_id).metrics())
+            return dict(told.get("usage") or {})
+        return {}
+
 
 def _instance(backend: BackendV2) -> str:
     """The CRN of a backend's instance, which the client tells only through a job."""
     from qiskit_ibm_runtime import RuntimeJobV2
 
-    return str(RuntimeJobV2(backend, None, "", "", backend.service).instance)
+    with suppress(TypeError, AttributeError):
+        job = RuntimeJobV2(
+            backend=backend, api_client=None, job_id="", program_id="", service=backend.service
+        )
+        if isinstance(job.instance, str):
+            return job.instance
+    raise _unknown_client("tell which instance would pay")
+
+
+def _unknown_client(task: str) -> DeviceError:
+    return DeviceError(
+        f"qiskit-ibm-runtime {metadata.version('qiskit-ibm-runtime')} has changed so that qattn cannot "
+        f"{task}, so no job is sent. Upgrade qattn, or install qiskit-ibm-runtime 0.52."
+    )

@@ -2,7 +2,7 @@
 
 The client repeats a POST that is answered with a 5xx status up to five times. A gateway may answer 502 or
 504 after the job was accepted, and then every repeat is a new job to pay for. The client has no setting
-for this, so its retry policy is wrapped while qattn submits. Other threads and requests are not affected.
+for this, so qattn steps in beneath it, at urllib3's ``urlopen``. Other threads are not affected.
 """
 
 from __future__ import annotations
@@ -12,28 +12,36 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from qattn.backends.errors import Unavailable
+
 _LOCK = threading.Lock()
 
 
 @contextmanager
-def posting_once() -> Iterator[None]:
-    """Within this block, this thread's request to create a job is not repeated once it has left."""
-    from qiskit_ibm_runtime.api.session import PostForcelistRetry
-    from urllib3.exceptions import ConnectTimeoutError
-    from urllib3.util import Retry
+def posting_once() -> Iterator[list[str]]:
+    """Within this block, this thread repeats no POST.
 
-    thread = threading.get_ident()
+    Yields:
+        The method of each request so far. If a call to IBM adds none, its client has found a way around this.
+    """
+    from urllib3 import HTTPConnectionPool, Retry
 
-    def increment(self: Any, method: Any = None, url: Any = None, *args: Any, **kwargs: Any) -> Any:
-        ours = threading.get_ident() == thread and method == "POST" and str(url).endswith("/jobs")
-        if ours and not isinstance(kwargs.get("error"), ConnectTimeoutError):
-            return Retry(total=0).increment(method, url, *args, **kwargs)
-        return original(self, method, url, *args, **kwargs)
+    thread, methods, posted = threading.get_ident(), list[str](), set[tuple[str, str]]()
+
+    def urlopen(pool: Any, method: str, url: str, *args: Any, **kwargs: Any) -> Any:
+        if threading.get_ident() == thread:
+            methods.append(method)
+            if method == "POST":
+                if (request := (url, repr(kwargs.get("body")))) in posted:
+                    raise Unavailable("IBM Quantum did not confirm a job, and its client tried to repeat it.")
+                posted.add(request)
+                kwargs["retries"] = Retry(0, read=False)
+        return original(pool, method, url, *args, **kwargs)
 
     with _LOCK:
-        original = PostForcelistRetry.increment
-        PostForcelistRetry.increment = increment
+        original = HTTPConnectionPool.urlopen
+        HTTPConnectionPool.urlopen = urlopen  # type: ignore[assignment,method-assign]
         try:
-            yield
+            yield methods
         finally:
-            PostForcelistRetry.increment = original
+            HTTPConnectionPool.urlopen = original  # type: ignore[method-assign]

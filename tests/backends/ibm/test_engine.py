@@ -6,10 +6,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from packaging.version import Version
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit_ibm_runtime import QiskitRuntimeService, SamplerV2
+from qiskit_ibm_runtime.api.exceptions import RequestsApiError
+from qiskit_ibm_runtime.api.session import RetrySession
 
 from qattn.backends.errors import DeviceError
+from qattn.backends.listing import list_backends
 from qattn.backends.names import resolve
 from qattn.compilation import limits
 from tests.device_cases import experiment_of
@@ -178,3 +182,43 @@ def test_an_unknown_device_suggests_one_of_the_account():
 def test_a_device_gives_no_exact_probabilities():
     with pytest.raises(ValueError, match="shots cannot be None"):
         resolve("ibm_lagos").check([replace(experiment(), shots=None)])
+
+
+def test_a_client_that_repeats_submissions_in_another_way_does_not_pay_twice(ibm, monkeypatch):
+    engine, request = resolve("ibm_lagos"), RetrySession.request
+
+    def repeating(*arguments, **options):
+        try:
+            return request(*arguments, **options)
+        except RequestsApiError:
+            return request(*arguments, **options)
+
+    monkeypatch.delattr("qiskit_ibm_runtime.api.session.PostForcelistRetry.is_retry")
+    monkeypatch.setattr(RetrySession, "request", repeating)
+    ibm.fail("POST /jobs", 502, accepted=True)
+    assert_right(engine.execute([experiment()], SEED)[0])
+    assert ibm.requests["POST /jobs"] == 1
+
+
+def test_a_client_that_qattn_cannot_step_in_beneath_is_refused(ibm, monkeypatch):
+    engine = resolve("ibm_lagos")
+    # As with another HTTP library: an answer comes, and urllib3 has seen no request.
+    monkeypatch.setattr(QiskitRuntimeService, "usage", lambda self: {})
+    with pytest.raises(
+        DeviceError, match="has changed so that qattn cannot keep it from sending a job twice"
+    ):
+        engine.execute([experiment()], SEED)
+    monkeypatch.delattr("qiskit_ibm_runtime.RuntimeJobV2.instance")
+    with pytest.raises(DeviceError, match="has changed so that qattn cannot tell which instance would pay"):
+        resolve("ibm_lagos")
+    assert not ibm.jobs
+
+
+def test_an_older_client_is_refused_before_any_request(ibm, monkeypatch):
+    monkeypatch.setattr("qattn._util.versions.installed", lambda _: Version("0.45.0"))
+    for backend, options in [("ibm_lagos", None), ("fake_lagos", {"twirling": {"enable_gates": False}})]:
+        with pytest.raises(ImportError, match=r"needs qiskit-ibm-runtime 0\.52\.1 or later"):
+            resolve(backend, sampler_options=options)
+    with pytest.warns(UserWarning, match=r"Real devices are not listed.*0\.52\.1"):
+        list_backends()
+    assert not ibm.requests
