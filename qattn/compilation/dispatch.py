@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from qiskit.circuit import QuantumCircuit
@@ -85,6 +86,7 @@ def dispatch(
     return pubs, slot_map
 
 
+@lru_cache(32)
 def _readout_circuit(compiled: Compiled, bit: int) -> QuantumCircuit:
     """The measurements of the circuit alone, on qubits that all hold ``bit``."""
     source = compiled.circuit

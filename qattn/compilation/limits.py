@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import math
+import weakref
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -126,9 +127,9 @@ def split_jobs(
     filled: list[tuple[list[Slice], _Usage]] = []
     open_job: dict[int, int] = {}
     for index, pub in enumerate(pubs):
-        seconds = delay + duration(pub.circuit, target)
-        bits = sum(len(condition_bits(step.operation)) for step in steps(pub.circuit) if step.branches)
-        size, instructions = _as_sent(pub.circuit, options or {})
+        footprint = _footprint(pub.circuit, target)
+        seconds, bits = delay + footprint.seconds, footprint.condition_bits
+        size, instructions = _as_sent(footprint, options or {})
         # A circuit without Parameters is sent once for each of its rows.
         once, each = (size, VALUE_BYTES * pub.values.shape[1]) if pub.values.shape[1] else (0, size)
         circuit = _Usage(payload=once)
@@ -167,16 +168,44 @@ def _is_twirled(options: Document) -> bool:
     return any(options.get("twirling", {}).get(kind) for kind in ("enable_gates", "enable_measure"))
 
 
-def _as_sent(circuit: QuantumCircuit, options: Document) -> tuple[int, int]:
+class _Footprint(NamedTuple):
+    """What one execution of a circuit takes as it stands. ``instructions`` are those of its busiest qubit."""
+
+    seconds: float
+    condition_bits: int
+    size: int
+    instructions: int
+    layers: int
+    qubits: int
+
+
+#: By the ``id`` of each living circuit, which is compiled for one target and never changed afterwards.
+_FOOTPRINTS: dict[int, _Footprint] = {}
+
+
+def _footprint(circuit: QuantumCircuit, target: Target) -> _Footprint:
+    """It is worked out once, since fitting a budget splits the same packed circuits many times."""
+    if id(circuit) not in _FOOTPRINTS:
+        on_qubit: Counter[int] = Counter()
+        bits = 0
+        for step in steps(circuit):
+            bits += len(condition_bits(step.operation)) if step.branches else 0
+            for qubit in step.qubits:
+                on_qubit[qubit] += _INSTRUCTIONS.get(step.name, _TWO_QUBIT_GATE)
+        instructions = _INITIALISATION + max(on_qubit.values(), default=0)
+        layers = 1 + circuit.depth(lambda item: len(item.qubits) == 2 or item.name in ("measure", "reset"))
+        _FOOTPRINTS[id(circuit)] = _Footprint(
+            duration(circuit, target), bits, _size(circuit), instructions, layers, len(+on_qubit)
+        )
+        weakref.finalize(circuit, _FOOTPRINTS.pop, id(circuit), None)
+    return _FOOTPRINTS[id(circuit)]
+
+
+def _as_sent(footprint: _Footprint, options: Document) -> tuple[int, int]:
     """Bounds on the bytes and on the busiest qubit's instructions, after twirling and decoupling."""
-    on_qubit: Counter[int] = Counter()
-    for step in steps(circuit):
-        for qubit in step.qubits:
-            on_qubit[qubit] += _INSTRUCTIONS.get(step.name, _TWO_QUBIT_GATE)
-    size, instructions = _size(circuit), _INITIALISATION + max(on_qubit.values(), default=0)
-    layers = 1 + circuit.depth(lambda item: len(item.qubits) == 2 or item.name in ("measure", "reset"))
+    size, instructions, layers = footprint.size, footprint.instructions, footprint.layers
     if _is_twirled(options):
-        size += layers * (_TWIRL_BYTES + _TWIRL_QUBIT_BYTES * len(+on_qubit))
+        size += layers * (_TWIRL_BYTES + _TWIRL_QUBIT_BYTES * footprint.qubits)
         instructions += layers * _TWIRL
     if options.get("dynamical_decoupling", {}).get("enable"):
         instructions += layers * _DECOUPLING
