@@ -51,7 +51,9 @@ def test_a_killed_training_run_pays_for_nothing_twice(ibm):
     assert len(ibm.jobs) == 10
 
 
-@pytest.mark.parametrize("budget", [{}, {"shots": None, "seconds": 12}], ids=["shots", "seconds"])
+@pytest.mark.parametrize(
+    "budget", [{}, {"shots": None, "seconds": 12, "projection": "compiled"}], ids=["shots", "seconds"]
+)
 def test_a_training_run_that_starts_over_in_the_same_process(ibm, budget):
     options = {name: value for name, value in (OPTIONS | budget).items() if value is not None}
 
