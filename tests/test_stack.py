@@ -61,6 +61,11 @@ def test_sampling(options):
     assert_within_errors(qattn.run(LAYER, X, seed=0, **options), EXACT)
 
 
+def test_an_ansatz_is_fitted_to_a_matrix():
+    matrix = np.array([[0.6, -0.2], [0.1, 0.5]])
+    np.testing.assert_allclose(qattn.Ansatz.fit(matrix).matrix(), matrix, atol=1e-6)
+
+
 def test_a_noisy_device():
     backend = "realistic_manila"
     result = qattn.run(LAYER, X, backend=backend, shots=4000, seed=0)

@@ -64,7 +64,7 @@ def fitted_angles(
     A singular value cannot pass 1, so near 1 it hardly moves with the angles and least squares crawls.
     Those singular vectors are therefore first given a whole image, with its part on ancilla 1.
     """
-    from scipy.optimize import OptimizeResult, least_squares
+    from scipy.optimize import least_squares
 
     size, d = target.shape
     _, singular, right = np.linalg.svd(target, full_matrices=False)
@@ -76,19 +76,19 @@ def fitted_angles(
         def parts(matrices: Matrix) -> Floats:
             return np.concatenate([matrices.real[..., entries], matrices.imag[..., entries]], axis=-1)
 
-        def stop_when_exact(intermediate_result: OptimizeResult) -> None:
-            if intermediate_result.cost < (tolerance / 100) ** 2:
-                raise StopIteration
+        def residuals(values: Floats) -> Floats:
+            missed = parts(evolved(start, rotations, values) - wanted)
+            # Zeros stop the solver once the fit is exact. It has a callback only from SciPy 1.16.
+            return missed if missed @ missed / 2 >= (tolerance / 100) ** 2 else np.zeros_like(missed)
 
         found = least_squares(
-            lambda values: parts(evolved(start, rotations, values) - wanted),
+            residuals,
             angles,
             lambda values: parts(_derivatives(start, rotations, values)).T,
             xtol=1e-14,
             ftol=1e-6,
             gtol=1e-15,
             max_nfev=150,
-            callback=stop_when_exact,
         )
         return np.asarray(found.x)
 
