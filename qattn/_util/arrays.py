@@ -17,6 +17,8 @@ Array: TypeAlias = np.ndarray
 def shares(table: Floats) -> Floats:
     """Each vector on the last axis over its sum, or zeros if that is not positive."""
     total = table.sum(axis=-1, keepdims=True)
+    if (total > 0).all():
+        return table / total
     return np.divide(table, total, out=np.zeros(table.shape), where=total > 0)
 
 

@@ -10,7 +10,7 @@ from qiskit.circuit import Gate, Parameter, QuantumCircuit
 from qiskit.circuit.parameterexpression import ParameterValueType
 from scipy.linalg import hadamard
 
-from qattn._util.arrays import Array, Flags, Floats, Integers, bit_count
+from qattn._util.arrays import Array, Flags, Floats, Integers
 
 _SIGNS = hadamard(32, dtype=float)
 
@@ -36,7 +36,11 @@ def gray_code(bits: int) -> Integers:
 
 def odd_parity(mask: int, bits: int) -> Flags:
     """For each number of that many bits, whether it shares an odd number of ones with ``mask``."""
-    return bit_count(np.arange(2**bits) & mask) % 2 == 1
+    odd = np.zeros(2**bits, dtype=bool)
+    for bit in range(bits):
+        if mask >> bit & 1:
+            odd.reshape(-1, 2, 2**bit)[:, 1] ^= True
+    return odd
 
 
 def walk_matrices(angles: Floats, controls: int, parities: Sequence[int] | Integers, final: int) -> Floats:
@@ -49,10 +53,12 @@ def walk_matrices(angles: Floats, controls: int, parities: Sequence[int] | Integ
         np.add.at(spectrum.T, masks, angles.T)
     else:
         spectrum[:, masks] = angles
-    half = walsh_hadamard(spectrum) / 2
-    cos, sin = np.cos(half), np.sin(half)
+    half = walsh_hadamard(spectrum)
+    half /= 2
     # Each entry has its own block of memory, which simulators read far quicker than small matrices.
-    entries = np.array([[cos, -sin], [sin, cos]])
+    entries = np.empty((2, 2, *half.shape))
+    entries[1, 1] = np.cos(half, out=entries[0, 0])
+    np.negative(np.sin(half, out=entries[1, 0]), out=entries[0, 1])
     if final:
         entries = np.where(odd_parity(final, controls), entries[::-1], entries)
     return entries.transpose(2, 3, 0, 1)

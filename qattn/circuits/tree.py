@@ -61,7 +61,7 @@ def tree_angles(states: Floats, controls: int, *, simplify: bool = False, closed
 def closed_level(table: Floats) -> tuple[Level, Floats]:
     """The walk that rotates by exactly ``table[:, c]``, whatever state the target is in."""
     order = gray_code(_bits(table))
-    return Level(tuple(order.tolist()), 0), walsh_hadamard(table)[:, order] / len(order)
+    return Level(tuple(order.tolist()), 0), walsh_hadamard(table).take(order, axis=1) / len(order)
 
 
 def open_level(table: Floats, reached: Flags) -> tuple[Level, Floats]:
@@ -71,7 +71,7 @@ def open_level(table: Floats, reached: Flags) -> tuple[Level, Floats]:
     final = int(order[-1]) if len(order) else 0
     # The walk does not return, so some branches end in an X, and X Ry(pi - t)|0> is Ry(t)|0>.
     table = np.where(odd_parity(final, _bits(table)), np.pi - table, table)
-    return Level(tuple(order.tolist()), final), _interpolate(table, reached)[:, order]
+    return Level(tuple(order.tolist()), final), _interpolate(table, reached).take(order, axis=1)
 
 
 def simplified_level(table: Floats, reached: Flags) -> tuple[Level, Floats]:
@@ -79,7 +79,8 @@ def simplified_level(table: Floats, reached: Flags) -> tuple[Level, Floats]:
     kept: list[int] = []
     for bit in range(_bits(table)):
         angles, used = (array.reshape(len(table), -1, 2, 2 ** len(kept)) for array in (table, reached))
-        if np.any(used.all(axis=2) & (np.abs(angles[:, :, 0] - angles[:, :, 1]) > _SAME)):
+        # The first binding mostly settles it.
+        if _differ(angles[:1], used[:1]) or _differ(angles, used):
             kept.append(bit)
         else:
             table = np.where(used[:, :, 0], angles[:, :, 0], angles[:, :, 1]).reshape(len(table), -1)
@@ -87,10 +88,21 @@ def simplified_level(table: Floats, reached: Flags) -> tuple[Level, Floats]:
     level, steps = open_level(table, np.asarray(reached.any(axis=0)))
     needed = np.flatnonzero(np.any(np.abs(steps) > _SAME / len(table[0]), axis=0))
 
-    def spread(mask: int) -> int:
-        return sum(1 << bit for place, bit in enumerate(kept) if mask >> place & 1)
+    masks = np.array([*level.parities, level.final])[np.append(needed, -1)]
+    if kept != list(range(len(kept))):
+        masks = (masks[:, None] >> np.arange(len(kept)) & 1) @ (1 << np.array(kept))
+    *parities, final = masks.tolist()
+    return Level(tuple(parities), final), steps[:, needed]
 
-    return Level(tuple(spread(level.parities[k]) for k in needed), spread(level.final)), steps[:, needed]
+
+def _differ(angles: Floats, used: Flags) -> bool:
+    """Whether two branches that are both reached, along the third axis, have different angles."""
+    return bool((used[:, :, 0] & used[:, :, 1] & (np.abs(angles[:, :, 0] - angles[:, :, 1]) > _SAME)).any())
+
+
+def _halves(array: Array) -> tuple[Array, Array]:
+    middle = array.shape[-1] // 2
+    return array[..., :middle], array[..., middle:]
 
 
 def _bits(table: Floats) -> int:
@@ -101,7 +113,7 @@ def _spanning_parities(reached: Flags) -> Flags:
     """As many parities as there are reached branches, which span all functions on those branches."""
     if reached.all() or not reached.any():
         return reached
-    low, high = np.split(reached, 2)
+    low, high = _halves(reached)
     return np.concatenate([_spanning_parities(low | high), _spanning_parities(low & high)])
 
 
@@ -111,7 +123,7 @@ def _interpolate(table: Floats, reached: Flags) -> Floats:
         return walsh_hadamard(table) / len(reached)
     if not reached.any():
         return np.zeros_like(table)
-    (low, high), (in_low, in_high) = np.split(table, 2, axis=1), np.split(reached, 2)
+    (low, high), (in_low, in_high) = _halves(table), _halves(reached)
     odd = _interpolate((low - high) / 2, in_low & in_high)
     swing = walsh_hadamard(odd)
     even = _interpolate(np.where(in_low, low - swing, high + swing), in_low | in_high)

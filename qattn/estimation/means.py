@@ -58,13 +58,17 @@ class Means:
 def means_of_counts(counts: Floats, observable: Observable, exact: bool) -> Means:
     """An observable's mean from the counts, or probabilities, of each reading on the last axis."""
     values = np.array(observable.values)
-    shots, mean = counts.sum(axis=-1), shares(counts) @ values
+    powers = values ** np.arange(3)[:, None]
+    shots, total, squares = np.tensordot(powers, counts, (1, -1))
+    measured = shots > 0
+    mean = np.divide(total, shots, out=np.zeros(shots.shape), where=measured)
     if exact:
-        return Means(mean, (shots > 0).astype(float), np.zeros_like(mean))
+        return Means(mean, measured.astype(float), np.zeros_like(mean))
     # Half a count in each cell keeps the error above 0 where every shot agreed.
-    smooth = shares(counts + 0.5)
-    variance = smooth @ values**2 - (smooth @ values) ** 2
-    return Means(mean, shots, np.where(shots > 0, variance.clip(0) / shots.clip(1), 0))
+    more_shots, more_total, more_squares = powers.sum(axis=1) / 2
+    smooth_shots = shots + more_shots
+    variance = (squares + more_squares) / smooth_shots - ((total + more_total) / smooth_shots) ** 2
+    return Means(mean, shots, variance.clip(0) / shots.clip(1) * measured)
 
 
 def decode_means(decoder: MeanDecoder, outcomes: Outcomes, rng: np.random.Generator | None) -> Means:
@@ -75,9 +79,8 @@ def decode_means(decoder: MeanDecoder, outcomes: Outcomes, rng: np.random.Genera
     observable, used = decoder.observable, decoder.cells >= 0
     scale = decoder.scale if decoder.weights is None else decoder.scale * decoder.weights
     registers, values = (*decoder.index_registers, *observable.registers), np.array(observable.values)
-    raw = means_of_counts(
-        outcomes.table(*registers).reshape(*used.shape, -1)[used], observable, outcomes.exact
-    )
+    counts = outcomes.table(*registers).reshape(used.size, -1)
+    raw = means_of_counts(counts if used.all() else counts[used.ravel()], observable, outcomes.exact)
     if not outcomes.readout:
         return raw.scaled(scale)
 
@@ -114,4 +117,7 @@ def placed(parts: Sequence[tuple[Integers, Means]], shape: tuple[int, ...]) -> M
 
     draws = parts[0][1].shared
     shared = None if draws is None else place("shared", draws.shape[:1])
-    return Means(place("mean"), place("shots"), place("own"), shared, place("gain"), place("missed"))
+    means = Means(place("mean"), place("shots"), place("own"), shared)
+    if all(np.ndim(part.gain) == 0 and not np.any(part.missed) for _, part in parts):
+        return means
+    return replace(means, gain=place("gain"), missed=place("missed"))

@@ -131,13 +131,14 @@ def _sampled(counts: Floats, exact: bool) -> Distributions:
 
 def _kept_counts(outcomes: Outcomes, mask: Flags, d: int) -> tuple[Floats, Floats]:
     """Kept shots by source and by feature, less those that noise sent to a masked source or to padding."""
-    good = kept(replace(outcomes, readout=()), "flag_bits").among("source_bits", mask)
+    good = kept(replace(outcomes, readout=()), "flag_bits")
     by_feature = outcomes.output[:, :d] if isinstance(outcomes, SummedRows) else np.zeros((len(mask), 0))
     if "value_bits" in outcomes.registers:
+        good = good.among("source_bits", mask)
         good = good.where(_output_features(good) < d)
         cells = good.binding * d + _output_features(good)
         by_feature = np.bincount(cells, good.weight, len(mask) * d).astype(float).reshape(-1, d)
-    return good.table("source_bits")[:, : mask.shape[1]], by_feature
+    return good.table("source_bits")[:, : mask.shape[1]] * mask, by_feature
 
 
 def _output_features(outcomes: Outcomes) -> Integers:

@@ -50,8 +50,9 @@ class Outcomes:
     @classmethod
     def from_table(cls, registers: dict[str, int], table: Array) -> Outcomes:
         """The outcomes whose weights are a dense array, with an axis for bindings and one for outcomes."""
-        binding, outcome = np.nonzero(table)
-        return cls(registers, len(table), binding, outcome, table[binding, outcome])
+        cells = np.flatnonzero(table != 0)
+        binding = cells // table.shape[1]
+        return cls(registers, len(table), binding, cells - binding * table.shape[1], table.take(cells))
 
     @property
     def exact(self) -> bool:
@@ -92,7 +93,7 @@ class Outcomes:
         for register in registers:
             index = (index << self.registers[register]) | self.read(register)
             shape.append(2 ** self.registers[register])
-        return np.bincount(index, self.weight, int(np.prod(shape))).astype(float).reshape(shape)
+        return np.bincount(index, self.weight, int(np.prod(shape))).astype(float, copy=False).reshape(shape)
 
 
 class DenseOutcomes(Outcomes):

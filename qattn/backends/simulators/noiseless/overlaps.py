@@ -66,7 +66,8 @@ def branch_outcomes(experiment: Experiment, simulator: Simulator, rng: np.random
             continue
         # A shot whose ancilla reads 1 counts the same whatever its test bit.
         counts = np.zeros(chances.shape, dtype=np.int64)
-        counts[..., :3] = draw(own, chances @ np.eye(3)[[0, 1, 2, 2]], rng)
+        merged = np.stack([chances[..., 0], chances[..., 1], chances[..., 2] + chances[..., 3]], axis=-1)
+        counts[..., :3] = draw(own, merged, rng)
         if experiment.keep_counts:
             counts[..., 2:] = draw(counts[..., 2], chances[..., 2:], aside)
         tables.append(counts)

@@ -85,7 +85,7 @@ def _add_one_by_one(
         own = totals[groups[some.start] : groups[some.stop - 1] + 1].reshape(-1)
         entry = np.arange(some.stop - some.start).repeat(shots[some])
         slot = (which[some] * slots).take(entry)
-        slot += rng.integers(slots, size=len(slot), dtype=np.uint32)
+        slot += rng.integers(slots, size=len(slot), dtype=np.min_scalar_type(slots))
         reading = table.take(slot)
         over = np.flatnonzero(reading == size)
         row = slot[over] // slots
