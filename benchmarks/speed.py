@@ -1,106 +1,132 @@
-"""Time and memory on Aer, beside the baseline and PennyLane."""
+"""Time and memory without noise, beside PennyLane and the floor.
+
+    python -m benchmarks speed
+
+Times are processor seconds. Rivals take turns, so that a busy machine slows them alike.
+"""
 
 from __future__ import annotations
 
 import multiprocessing
 import resource
-import subprocess
+import statistics
 import sys
+import time
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
-from matplotlib.figure import Figure
+import numpy as np
 
 import qattn
 from benchmarks import baseline
-from benchmarks.common import Tables, distance, markdown, problem, seconds
-from benchmarks.pictures import save_figure
+from benchmarks.common import Tables, distance, markdown, problem
 
-SPAWN = multiprocessing.get_context("spawn")
-SIZES = ((16, 16), (64, 16))
+SHOTS, REPEATS = 10_000, 5
 
 
-def first_run(n: int, d: int, options: dict) -> tuple[float, float, float]:
-    """For a new process: the seconds of its first and second run, and its peak memory in MiB."""
-    run, problems = qattn.run, [problem(n, d)] * 2
-    problems[1] = problems[1][0], problem(n, d, seed=1)[1]
-    first, second = (seconds(partial(run, *one, **options)) for one in problems)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-    return first, second, peak
+def in_turns(*works: Callable[[], object], repeats: int = REPEATS) -> list[float]:
+    """The median processor time of each, after one call that is not timed."""
+    times = np.zeros((repeats + 1, len(works)))
+    for row in times:
+        for column, work in enumerate(works):
+            start = time.process_time()
+            work()
+            row[column] = time.process_time() - start
+    return [statistics.median(column) for column in times[1:].T]
 
 
-def in_new_process(n: int, d: int, **options: object) -> tuple[float, float, float]:
-    # A forked server's children do not inherit this process's peak memory.
-    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
-        return pool.submit(first_run, n, d, options).result()
+def floor(x: np.ndarray, w_q: np.ndarray, w_k: np.ndarray, w_v: np.ndarray) -> tuple[np.ndarray, ...]:
+    """NumPy's formula, and one binomial draw for each score, each attention weight and each output entry."""
+    rng, (q, k) = np.random.default_rng(), (np.sqrt(x) @ w.T for w in (w_q, w_k))
+    scores = (q / np.linalg.norm(q, axis=1, keepdims=True)) @ (k.T / np.linalg.norm(k, axis=1))
+    attention = np.exp(scores)
+    attention /= attention.sum(axis=1, keepdims=True)
+    output = (attention @ (x @ w_v.T) + x) / 2
+    return tuple(rng.binomial(SHOTS, chances) for chances in ((1 + scores) / 2, attention, output))
 
 
-def peers(images: Path) -> str:
+def beside_peers() -> str:
     from benchmarks import pennylane_peer
 
-    def ours(x, *weights):
-        result = qattn.run(qattn.Attention(*weights), x)
-        return result.scores, result.attention, result.output
+    def row(n: int, d: int, sequences: int = 1, pennylane: bool = True) -> list[object]:
+        layer, (_, *weights) = problem(n, d)[0], baseline.problem(n, d)
+        batch = np.stack([problem(n, d, seed)[1] for seed in range(sequences)])
 
-    makers = {
-        "qattn": (ours, 15),
-        "baseline": (baseline.run, 1),
-        "PennyLane, the same circuits": (pennylane_peer.run, 15),
-        "PennyLane, with `StatePrep` for loads": (partial(pennylane_peer.run, shortcut=True), 15),
-    }
-    times, rows = {name: [] for name in makers}, []
-    for name, (run, repeats) in makers.items():
-        rows.append([name])
-        for column, (n, d) in enumerate(SIZES):
-            outputs, (layer, x) = [], problem(n, d)
-            call = partial(run, *baseline.problem(n, d))
-            times[name].append(seconds(lambda: outputs.append(call()[2]), repeats))  # noqa: B023
-            error = distance(outputs[-1], layer.reference(x).output)
-            rows[-1] += [times[name][-1], times[name][-1] / times["qattn"][column], f"{error:.3f}"]
-    figure = Figure(figsize=(9, 2.4), layout="constrained")
-    for column, axes in enumerate(figure.subplots(1, 2, sharey=True, sharex=True)):
-        values = [one[column] for one in times.values()]
-        axes.bar_label(axes.barh([name.replace("`", "") for name in times], values, log=True), fmt=" %.3g")
-        axes.set(title="n = {}, d = {}".format(*SIZES[column]), xlabel="seconds", xlim=(1e-3, 1e3))
-    axes.invert_yaxis()
-    save_figure(figure, images / "speed.png")
-    header = [title for n, _ in SIZES for title in (f"n = {n}: seconds", "× qattn", "output error")]
-    return markdown(["", *header], rows)
+        def ours(backend: str) -> np.ndarray:
+            return qattn.run(layer, batch, shots=SHOTS, backend=backend).output
+
+        def peer() -> np.ndarray:
+            return np.stack([pennylane_peer.run(x, *weights, shots=SHOTS, shortcut=True)[2] for x in batch])
+
+        works = [partial(ours, "aer"), partial(ours, "numpy"), *[peer] * pennylane]
+        # All give the same layer, with the same noise.
+        errors = [distance(work(), layer.reference(batch).output) for work in works]
+        assert max(errors) < 1.3 * min(errors), errors
+        least, aer, numpy, *theirs = in_turns(lambda: [floor(x, *weights) for x in batch], *works)
+        ratios = [theirs[0], theirs[0] / aer, theirs[0] / numpy] if theirs else [""] * 3
+        return [f"{sequences} × {n:,} × {d}", aer, numpy, *ratios, least, numpy / least]
+
+    header = ["sequences × n × d", '`"aer"`', '`"numpy"`', "PennyLane", '÷ `"aer"`', '÷ `"numpy"`', "floor"]
+    rows = [row(64, 16), row(256, 64), row(16, 16, sequences=64), row(1024, 64, pennylane=False)]
+    return markdown([*header, '`"numpy"` ÷ floor'], rows)
+
+
+def first_run(n: int, d: int, options: dict[str, object]) -> tuple[float, int]:
+    """For a new process: the seconds of its first run, and its peak memory in MiB."""
+    run, given, start = qattn.run, problem(n, d), time.process_time()
+    run(*given, **options)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    return time.process_time() - start, round(peak)
 
 
 def scaling() -> str:
     rows = []
     for n, d, options in [
-        (16, 16, {}),
-        (64, 16, {}),
+        (400, 16, {}),
+        (4000, 16, {}),
+        (1024, 64, {}),
         (64, 16, {"shots": 10**10}),
-        (640, 16, {}),
-        (256, 64, {}),
-        (16, 16, {"softmax": "postselect"}),
+        (64, 16, {"tokens": "pairwise"}),
         (16, 16, {"softmax": "qsvt"}),
-        (16, 16, {"softmax": "feedforward"}),
-        (4, 4, {"backend": "fake_kingston", "shots": 20_000}),
     ]:
+        # A forked server's children do not inherit this process's peak memory.
+        with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
+            measured = pool.submit(first_run, n, d, options | {"backend": "numpy"}).result()
         shown = ", ".join(f"`{key}={value!r}`".replace("'", '"') for key, value in options.items())
-        first, second, peak = in_new_process(n, d, **options)
-        rows.append([n, d, shown, first, second, round(peak)])
-    return markdown(["n", "d", "options", "first run, s", "next run, s", "peak memory, MiB"], rows)
+        rows.append([n, d, shown, *measured])
+    return markdown(["n", "d", "options", "seconds", "peak MiB"], rows)
 
 
-def others() -> str:
-    layer, x = problem(640, 16)
-    with ProcessPoolExecutor(2, SPAWN) as pool:
-        shared = seconds(lambda: qattn.run(layer, x, executor=pool), 3)
-    helped = seconds(
-        lambda: subprocess.run([sys.executable, "-m", "qattn", "--help"], capture_output=True), 5
-    )
-    return markdown(
-        ["", "seconds"], [["n = 640, d = 16 on a pool of two processes", shared], ["`qattn --help`", helped]]
-    )
+def in_models() -> str:
+    import torch
+
+    from benchmarks.distilgpt2 import SENTENCE, load
+    from qattn.torch import QuantumAttention, on_circuits
+
+    model, _, tokens = load(" ".join([SENTENCE] * 12))
+    x = torch.rand(4, 6, 4, generator=torch.Generator().manual_seed(0)).softmax(dim=-1).requires_grad_()
+    module = QuantumAttention(4, mode="circuits", backend="numpy", shots=SHOTS, seed=0)
+    optimizer = torch.optim.Adam(module.parameters())
+
+    def all_heads() -> None:
+        with torch.no_grad(), on_circuits(model, backend="numpy", shots=SHOTS):
+            model(tokens[:, :128])
+
+    def step() -> None:
+        optimizer.zero_grad()
+        module(x).square().sum().backward()
+        optimizer.step()
+
+    rows = [
+        ["distilgpt2 on 128 tokens, all 72 heads", *in_turns(all_heads, repeats=1)],
+        ["a training step of `QuantumAttention(4)`, 4 sequences of 6 tokens", *in_turns(step)],
+    ]
+    return markdown(['on `"numpy"`', "seconds"], rows)
 
 
 def tables(images: Path) -> Tables:
+    yield "speed", beside_peers()
     yield "scaling", scaling()
-    yield "others", others()
-    yield "speed", peers(images)
+    yield "others", in_models()
