@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import TypeAlias
 
 import numpy as np
@@ -12,6 +13,12 @@ Integers: TypeAlias = NDArray[np.int64]
 Flags: TypeAlias = NDArray[np.bool_]
 #: An array whose type of entry is known only when it runs, such as real or complex.
 Array: TypeAlias = np.ndarray
+
+
+def blocks(count: int, size: int = 1) -> Iterator[slice]:
+    """Slices over ``count`` items of ``size`` numbers each, short enough to stay in the processor's cache."""
+    step = max(2**14 // max(size, 1), 1)
+    return (slice(start, start + step) for start in range(0, count, step))
 
 
 def shares(table: Floats) -> Floats:

@@ -8,7 +8,7 @@ from qiskit.circuit import QuantumCircuit, QuantumRegister
 
 from qattn._util.arrays import Floats
 from qattn.circuits.angles import LoadAngles
-from qattn.circuits.checks import flags, lift, real, reals, whole
+from qattn.circuits.checks import flags, lift, numbers, real, reals, whole
 from qattn.circuits.loading import Load, LoadLike, append_load, as_load, entry_count, target_count
 from qattn.circuits.tree import tree_angles
 
@@ -64,12 +64,15 @@ def shifted_logits(scores: ArrayLike, beta: float, mask: ArrayLike | None) -> Fl
     """``beta * scores`` less each row's allowed maximum, and minus infinity where ``mask`` is False."""
     values = real(scores, "scores")
     allowed, factor = flags(mask, values.shape), reals(beta, "beta", 0)
-    values = reals(np.where(allowed, values, 0.0), "scores", 1) * np.sign(factor)
+    values = numbers(np.where(allowed, values, 0.0), "scores", 1)
     if not allowed.any(axis=-1).all():
         raise ValueError("a row of the mask allows nothing; allow at least one entry in each")
-    values -= values.max(axis=-1, keepdims=True, where=allowed, initial=-np.inf)
+    # In place, since a long sequence has many scores.
+    values *= np.sign(factor)
+    np.copyto(values, -np.inf, where=~allowed)
+    values -= values.max(axis=-1, keepdims=True)
     with np.errstate(over="ignore"):
-        return np.where(allowed, np.abs(factor) * values, -np.inf)
+        return np.multiply(values, np.abs(factor), out=values, where=allowed)
 
 
 def softmax_angles(scores: ArrayLike, beta: float = 1.0, mask: ArrayLike | None = None) -> LoadAngles:

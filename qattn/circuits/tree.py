@@ -45,7 +45,8 @@ def tree_angles(states: Floats, controls: int, *, simplify: bool = False, closed
     for _ in range(targets):
         low, high = (below.reshape(len(below), -1, 2)[..., half] for half in (0, 1))
         below, reached = np.hypot(low, high), reached[::2] | reached[1::2]
-        table = np.where(below > 0, 2 * np.arctan2(high, low), 0.0)
+        table = np.arctan2(high, low, out=np.zeros(below.shape), where=below > 0)
+        table *= 2
         if closed:
             level, angles = closed_level(table)
         elif simplify and len(reached) <= 2**_MOST_SIMPLIFIED_CONTROLS:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qattn._util.arrays import Floats, Integers, shares
+from qattn._util.arrays import Floats, Integers, blocks, shares
 from qattn.estimation.calibration import bootstrap, calibrated, corrected, warn_if_swamped
 from qattn.experiments.decoders import MeanDecoder, Observable
 from qattn.experiments.outcomes import Outcomes
@@ -59,16 +59,20 @@ def means_of_counts(counts: Floats, observable: Observable, exact: bool) -> Mean
     """An observable's mean from the counts, or probabilities, of each reading on the last axis."""
     values = np.array(observable.values)
     powers = values ** np.arange(3)[:, None]
-    shots, total, squares = np.tensordot(powers, counts, (1, -1))
-    measured = shots > 0
-    mean = np.divide(total, shots, out=np.zeros(shots.shape), where=measured)
-    if exact:
-        return Means(mean, measured.astype(float), np.zeros_like(mean))
     # Half a count in each cell keeps the error above 0 where every shot agreed.
-    more_shots, more_total, more_squares = powers.sum(axis=1) / 2
-    smooth_shots = shots + more_shots
-    variance = (squares + more_squares) / smooth_shots - ((total + more_total) / smooth_shots) ** 2
-    return Means(mean, shots, variance.clip(0) / shots.clip(1) * measured)
+    smoothing = powers.sum(axis=1, keepdims=True) / 2
+    table = counts.reshape(-1, len(values))
+    mean, shots, variance = (np.zeros(len(table)) for _ in range(3))
+    for some in blocks(len(table)):
+        sums = powers @ table[some].T
+        measured, smooth = sums[0] > 0, sums + smoothing
+        np.divide(sums[1], sums[0], out=mean[some], where=measured)
+        shots[some] = measured if exact else sums[0]
+        if not exact:
+            one_shot = smooth[2] / smooth[0] - (smooth[1] / smooth[0]) ** 2
+            variance[some] = np.maximum(one_shot, 0) / np.maximum(sums[0], 1) * measured
+    mean, shots, variance = (one.reshape(counts.shape[:-1]) for one in (mean, shots, variance))
+    return Means(mean, shots, variance)
 
 
 def decode_means(decoder: MeanDecoder, outcomes: Outcomes, rng: np.random.Generator | None) -> Means:
@@ -103,16 +107,17 @@ def decode_means(decoder: MeanDecoder, outcomes: Outcomes, rng: np.random.Genera
 
 def placed(parts: Sequence[tuple[Integers, Means]], shape: tuple[int, ...]) -> Means:
     """Flat means as arrays of one shape. Each part comes with its cells, and a cell's tiles add up."""
-    cells = np.concatenate([own[own >= 0] for own, _ in parts])
-    distinct = np.bincount(cells).max() == 1
+    cells = [own[own >= 0] for own, _ in parts]
+    distinct = np.bincount(np.concatenate(cells)).max() == 1
 
     def place(name: str, leading: tuple[int, ...] = ()) -> Floats:
-        pieces = [np.broadcast_to(getattr(part, name), (*leading, len(part.mean))) for _, part in parts]
         whole = np.zeros((*leading, int(np.prod(shape))))
-        if distinct:
-            whole[..., cells] = np.concatenate(pieces, axis=-1)
-        else:
-            np.add.at(whole.T, cells, np.concatenate(pieces, axis=-1).T)
+        for own, (_, part) in zip(cells, parts, strict=True):
+            piece = np.broadcast_to(getattr(part, name), (*leading, len(own)))
+            if distinct:
+                whole[..., own] = piece
+            else:
+                np.add.at(whole.T, own, piece.T)
         return whole.reshape(*leading, *shape)
 
     draws = parts[0][1].shared

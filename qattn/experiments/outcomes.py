@@ -173,8 +173,9 @@ def rounded_chances(weights: Floats) -> Floats:
     """
     ones = np.ones((weights.shape[-1], 1))
     table = weights.reshape(-1, len(ones))
-    whole = np.rint(table * (1e13 / (table @ ones).clip(1e-290)))
-    whole /= (whole @ ones).clip(1)
+    whole = table * (1e13 / np.maximum(table @ ones, 1e-290))
+    np.rint(whole, out=whole)
+    whole /= np.maximum(whole @ ones, 1)
     return whole.reshape(weights.shape)
 
 

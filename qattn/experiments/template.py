@@ -63,14 +63,15 @@ class Template(ABC):
 
     def angles(self) -> list[tuple[Angles, Integers | None]]:
         """All angles, each with its picks."""
-        found = []
 
-        def note(angles: Angles, picks: Integers | None) -> Angles:
-            found.append((angles, picks))
-            return angles
+        def within(name: str, part: object) -> list[tuple[Angles, Integers | None]]:
+            if isinstance(part, Template):
+                return part.angles()
+            if isinstance(part, Angles):
+                return [(part, self.picks.get(name))]
+            return [one for item in part for one in within(name, item)] if isinstance(part, tuple) else []
 
-        self.map_angles(note)
-        return found
+        return [found for one in fields(self) for found in within(one.name, getattr(self, one.name))]
 
     @property
     def size(self) -> int:

@@ -14,6 +14,7 @@ from qiskit import qpy
 from qiskit.circuit import QuantumCircuit
 
 from qattn._util.arrays import Array, Flags
+from qattn._util.packing import read_qpy
 from qattn._util.storage import Document
 from qattn.model.batch import as_sequences
 from qattn.model.formula import Reference
@@ -96,4 +97,4 @@ def _circuits_to_json(circuits: Sequence[QuantumCircuit]) -> dict[str, str]:
 
 
 def _circuits_from_json(data: dict[str, str]) -> list[QuantumCircuit]:
-    return list(qpy.load(io.BytesIO(base64.b64decode(data["qpy"]))))
+    return read_qpy(base64.b64decode(data["qpy"]))

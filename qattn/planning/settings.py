@@ -54,7 +54,7 @@ class Settings:
         if self.compiler is None:
             raise ValueError(
                 f"seconds is a budget of device time, and {self.capabilities.name} is no device; "
-                'give shots or a precision, or use a fake or realistic device'
+                "give shots or a precision, or use a fake or realistic device"
             )
         return self.compiler
 

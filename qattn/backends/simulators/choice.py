@@ -47,7 +47,8 @@ def simulator_for(
 
 def example_chip() -> str:
     """The chip that messages name as an example. Its fake is installed, though IBM retires some."""
-    return "kingston" if "fake_kingston" in fake_classes() else min(fake_classes()).removeprefix("fake_")
+    herons = (chip for chip in ("kingston", "marrakesh", "fez") if f"fake_{chip}" in fake_classes())
+    return next(herons, min(fake_classes()).removeprefix("fake_"))
 
 
 def realistic_names() -> dict[str, str]:

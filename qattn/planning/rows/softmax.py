@@ -14,7 +14,6 @@ from qattn.circuits.encoding import encoding_angles
 from qattn.circuits.feedforward import MAX_BETA, MAX_TESTS, feedforward_table
 from qattn.circuits.postselect import stage_angles
 from qattn.circuits.qsvt import qsvt_phases
-from qattn.circuits.softmax import softmax_angles
 from qattn.circuits.tree import tree_angles, width
 from qattn.experiments.row_templates import FeedForwardSource, LoadedSource, PostSelectedSource, QSVTSource
 from qattn.experiments.template import Template
@@ -62,7 +61,8 @@ def reloaded_sources(problem: RowProblem, scores: Floats, settings: Settings) ->
     mask, route = problem.mask.reshape(-1, problem.mask.shape[-1]), settings.options.softmax
     logits, rows = problem.logits(scores).reshape(mask.shape).clip(-1e300), np.arange(len(mask))
     if not isinstance(route, PostSelect):
-        return Sources([(rows, LoadedSource(softmax_angles(logits, 1.0, mask)))], np.ones(len(rows)))
+        load = tree_angles(np.exp(logits / 2)[:, None], 0)
+        return Sources([(rows, LoadedSource(load))], np.ones(len(rows)))
     stages = stage_angles(logits, _stage_fractions(route, problem.beta), mask)
     start, allowed = encoding_angles(mask, simplify=True), mask.sum(axis=1)
     share = (np.exp(logits).sum(axis=1) / allowed).clip(max=1)

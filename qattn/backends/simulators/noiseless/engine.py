@@ -15,7 +15,7 @@ from qattn._util.arrays import Integers
 from qattn.backends.engine import Engine, Progress
 from qattn.backends.simulators.noiseless import on_aer, on_numpy
 from qattn.backends.simulators.noiseless.gates import MAX_QUBITS, Evolve
-from qattn.backends.simulators.noiseless.overlaps import branch_outcomes, has_branches
+from qattn.backends.simulators.noiseless.overlaps import branch_loads, branch_outcomes
 from qattn.backends.simulators.noiseless.rows import RowSimulator
 from qattn.backends.simulators.noiseless.simulator import Run, Simulator, Table, joined, sampled
 from qattn.experiments.capabilities import Capabilities
@@ -53,12 +53,12 @@ class NoiselessEngine(Engine):
     ) -> list[Outcomes]:
         rng, simulator = np.random.default_rng(seed), Simulator(self.evolve, self._executor)
         rows = RowSimulator(simulator)
-        in_parts = [isinstance(one.template, RowTemplate) or has_branches(one) for one in experiments]
+        branches = [branch_loads(one.template) for one in experiments]
         # One stream for all whole circuits, so that an executor can work ahead across experiments.
         tables = simulator.tables(
             Run(one.template, one.bindings, one.postselect)
-            for one, parts in zip(experiments, in_parts, strict=True)
-            if not parts
+            for one, loads in zip(experiments, branches, strict=True)
+            if not loads and not isinstance(one.template, RowTemplate)
         )
         done, total = Counter[str](), Counter[str]()
         for experiment in experiments:
@@ -77,12 +77,12 @@ class NoiselessEngine(Engine):
                 report(experiment.name, len(table.weights))
 
         results: list[Outcomes] = []
-        for experiment, parts in zip(experiments, in_parts, strict=True):
-            if parts:
-                is_row = isinstance(experiment.template, RowTemplate)
-                results.append(
-                    rows.outcomes(experiment, rng) if is_row else branch_outcomes(experiment, simulator, rng)
-                )
+        for experiment, loads in zip(experiments, branches, strict=True):
+            if isinstance(experiment.template, RowTemplate):
+                results.append(rows.outcomes(experiment, rng))
+                report(experiment.name, experiment.bindings)
+            elif loads:
+                results.append(branch_outcomes(experiment, loads, simulator, rng))
                 report(experiment.name, experiment.bindings)
             elif experiment.shots is None or experiment.index_shots is None:
                 results.append(joined(sampled(tables_of(experiment), experiment.shots, rng)))

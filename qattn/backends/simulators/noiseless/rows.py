@@ -83,9 +83,9 @@ class RowSimulator:
             moved = draw_by_group(attended, token, by_source.reshape(-1, features * d), groups, count, rng)
             staying = np.bincount(kept.binding, kept.weight - attended, bindings).astype(np.int64)
             stayed = draw(staying, chances.residual, rng)
-            # The registers that a result does not depend on have random numbers of their own.
-            aside = rng.spawn(1)[0]
             if experiment.keep_counts:
+                # The registers that a result does not depend on have random numbers of their own.
+                aside = rng.spawn(1)[0]
                 parts = drawn_shots(sources, kept, moved.reshape(-1, features, d), stayed, aside)
                 return Shots.joined([part.finished(chances, aside) for part in parts]).outcomes(experiment)
         moved = moved.reshape(bindings, features, d)

@@ -4,14 +4,19 @@ from __future__ import annotations
 
 import numpy as np
 
-from qattn._util.arrays import Floats, Integers
+from qattn._util.arrays import Array, Floats, Integers
 from qattn.experiments.outcomes import draw, rounded_chances
 
 # One reading of a multinomial draw takes about as long as this many shots that are drawn one by one.
 _SHOTS_FOR_A_READING = 8
-# A lookup table has this many slots for each reading.
+# A lookup table has at least this many slots for each reading.
 _SLOTS = 32
 _AT_ONCE = 2**16
+
+
+def draw_coins(shots: Integers, heads: Floats, tails: Floats, rng: np.random.Generator) -> Integers:
+    """The number of heads, whose chance is ``heads / (heads + tails)``, rounded as in ``rounded_chances``."""
+    return rng.binomial(shots, np.round(heads / np.maximum(heads + tails, 1e-300), 13))
 
 
 def draw_by_group(
@@ -70,7 +75,7 @@ def _add_one_by_one(
     A shot that picks one of the few slots that are left over is drawn from the fractions that were left over.
     """
     size = chances.shape[1]
-    slots = _SLOTS * size
+    slots = 1 << (_SLOTS * size - 1).bit_length()
     whole = (chances * slots).astype(np.int64)
     filled = np.column_stack([whole, slots - whole.sum(axis=1)])
     readings = np.arange(size + 1, dtype=np.min_scalar_type(size))
@@ -83,15 +88,22 @@ def _add_one_by_one(
     cuts = np.unique([0, *ends.searchsorted(np.arange(_AT_ONCE, ends[-1], _AT_ONCE)), len(shots)])
     for some in map(slice, cuts[:-1], cuts[1:]):
         own = totals[groups[some.start] : groups[some.stop - 1] + 1].reshape(-1)
-        entry = np.arange(some.stop - some.start).repeat(shots[some])
-        slot = (which[some] * slots).take(entry)
-        slot += rng.integers(slots, size=len(slot), dtype=np.min_scalar_type(slots))
+        sums = np.bincount(groups[some] - groups[some.start], shots[some]).astype(np.int64)
+        slot = (which[some] * slots).repeat(shots[some])
+        slot += _random_below(slots, len(slot), rng)
         reading = table.take(slot)
         over = np.flatnonzero(reading == size)
         row = slot[over] // slots
         reading[over] = (line.searchsorted(row + rng.random(len(row)), "right") - row * size).clip(
             max=size - 1
         )
-        cell = ((groups[some] - groups[some.start]) * size).take(entry)
+        cell = (size * np.arange(len(sums))).repeat(sums)
         cell += reading
         own += np.bincount(cell, minlength=len(own))
+
+
+def _random_below(bound: int, count: int, rng: np.random.Generator) -> Array:
+    """Random numbers below a power of two. Cut from whole words, they cost a third as much as NumPy's own."""
+    kind = np.min_scalar_type(bound - 1)
+    words = rng.integers(2**64, size=count * kind.itemsize // 8 + 1, dtype=np.uint64)
+    return words.view(kind)[:count] & kind.type(bound - 1)
