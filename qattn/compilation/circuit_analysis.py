@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from qiskit.circuit import (
     Bit,
+    CircuitInstruction,
     ClassicalRegister,
     Clbit,
     ControlFlowOp,
@@ -26,25 +27,32 @@ class FlatInstruction(NamedTuple):
     """One instruction, with its bits as indices into the outermost circuit.
 
     Attributes:
+        source: The operation or, for a standard gate, the circuit's own entry. Making a gate object of that
+            is slow, and most readers need only the name.
         nesting: The number of control-flow bodies around it.
         chance: How often it runs, if the bits that it depends on are fair coins.
     """
 
-    operation: Instruction
+    source: Instruction | CircuitInstruction
     qubits: tuple[int, ...]
     clbits: tuple[int, ...]
     nesting: int = 0
     chance: float = 1.0
 
     @property
+    def operation(self) -> Instruction:
+        """The operation."""
+        return self.source.operation if isinstance(self.source, CircuitInstruction) else self.source
+
+    @property
     def name(self) -> str:
         """The operation's name."""
-        return str(self.operation.name)
+        return str(self.source.name)
 
     @property
     def branches(self) -> bool:
         """Whether it is control flow."""
-        return isinstance(self.operation, ControlFlowOp)
+        return isinstance(self.source, ControlFlowOp)
 
 
 def steps(circuit: QuantumCircuit, outer: FlatInstruction | None = None) -> Iterator[FlatInstruction]:
@@ -57,7 +65,9 @@ def steps(circuit: QuantumCircuit, outer: FlatInstruction | None = None) -> Iter
             tuple(map(qubit.__getitem__, item.qubits)),
             tuple(map(clbit.__getitem__, item.clbits)),
         )
-        step = FlatInstruction(item.operation, qubits, clbits, nesting, chance)
+        step = FlatInstruction(
+            item if item.is_standard_gate() else item.operation, qubits, clbits, nesting, chance
+        )
         if not item.is_control_flow():
             yield step
             continue
@@ -183,10 +193,15 @@ def measure_last(circuit: QuantumCircuit) -> QuantumCircuit:
 def split_final_measurements(circuit: QuantumCircuit) -> tuple[QuantumCircuit, QuantumCircuit]:
     """The circuit without its final measurements, and those alone."""
     middle = mid_circuit_measurements(circuit)
-    rest, final = circuit.copy_empty_like(), circuit.copy_empty_like()
+    places = [
+        index for index, item in enumerate(circuit.data) if item.name == "measure" and index not in middle
+    ]
+    rest, final = circuit.copy(), circuit.copy_empty_like()
     final.global_phase = 0
-    for index, item in enumerate(circuit.data):
-        (final if item.name == "measure" and index not in middle else rest).append(item, copy=False)
+    for index in places:
+        final.append(circuit.data[index], copy=False)
+    for index in reversed(places):
+        del rest.data[index]
     return rest, final
 
 

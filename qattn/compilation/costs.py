@@ -83,6 +83,13 @@ def duration(circuit: QuantumCircuit, target: Target) -> float:
     Every ``if`` takes time to decide, but of the branches that exclude each other only one runs.
     """
 
+    if (
+        not _has_durations(target)
+        and not circuit.has_control_flow_op()
+        and "delay" not in circuit.count_ops()
+    ):
+        return 0.0
+
     def longest_path(some: Iterable[FlatInstruction]) -> float:
         clock: dict[int, float] = defaultdict(float)
         for step in some:
@@ -101,6 +108,8 @@ def gate_counts(circuit: QuantumCircuit) -> dict[str, int]:
 
 def two_qubit_gates(circuit: QuantumCircuit) -> int:
     """The gates on two qubits, those inside all branches included."""
+    if not circuit.has_control_flow_op():
+        return sum(len(item.qubits) == 2 and item.name not in IDLE for item in circuit.data)
     return _two_qubit_steps(steps(circuit))
 
 
@@ -183,6 +192,10 @@ def _seconds(step: FlatInstruction, target: Target) -> float:
         length, unit = step.operation.params[0], step.operation.unit
         return float(length * (target.dt or 0.0) if unit == "dt" else apply_prefix(length, unit))
     return _stated(target, step.name, step.qubits, "duration")
+
+
+def _has_durations(target: Target) -> bool:
+    return any(entry is not None and entry.duration for name in target for entry in target[name].values())
 
 
 def _stated(target: Target, name: str, qubits: tuple[int, ...], field: str) -> float:

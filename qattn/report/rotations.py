@@ -145,7 +145,7 @@ class _Linear(NamedTuple):
 
 
 def _angle(step: FlatInstruction) -> _Linear:
-    return _Linear.of(_T_ANGLES.get(step.name) or step.operation.params[0])
+    return _Linear.of(_T_ANGLES.get(step.name) or step.source.params[0])
 
 
 def _fixed_rotations(branch: Sequence[FlatInstruction]) -> float:
