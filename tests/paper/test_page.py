@@ -1,10 +1,9 @@
 """The page that maps the paper names only builders, tests and theorems that exist, and leaves no test out."""
 
 import re
-from functools import reduce
 from pathlib import Path
+from pkgutil import resolve_name
 
-from qattn import circuits
 from qattn.cli.circuit.catalogue import PRIMITIVES
 
 TESTS = Path(__file__).parents[1]
@@ -26,7 +25,8 @@ def test_the_named_builders_exist_and_cover_the_papers_primitives():
     tables = PAGE.partition("## Where we depart")[0]
     cells = [line.split(" | ")[1] for line in tables.splitlines() if line.startswith("| ")]
     names = set(re.findall(r"`([\w.]+)`", " ".join(cells)))
-    assert all(callable(reduce(getattr, name.split("."), circuits)) for name in names)
+    paths = [name if name.startswith("qattn.") else f"qattn.circuits:{name}" for name in names]
+    assert all(callable(resolve_name(path)) for path in paths)
     assert set(PRIMITIVES) - names == {"compiled_values", "feedforward_values"}
 
 
