@@ -26,8 +26,8 @@ from qiskit.circuit import (
     library,
 )
 from qiskit.exceptions import QiskitError
-from qiskit.quantum_info import Clifford, Operator, random_statevector
-from qiskit.synthesis import synth_permutation_basic
+from qiskit.quantum_info import Clifford, Operator, SparsePauliOp, random_statevector
+from qiskit.synthesis import SuzukiTrotter, synth_permutation_basic
 from qiskit.transpiler.passes import HighLevelSynthesis
 from scipy.linalg import polar
 from scipy.sparse import SparseEfficiencyWarning
@@ -115,6 +115,8 @@ def _check_angle(value: float | ParameterExpression, subject: str) -> None:
 
 def _opened(operation: Operation) -> QuantumCircuit:
     """Standard gates for any other operation: those of its definition, unless they miss its matrix."""
+    if isinstance(operation, library.PauliEvolutionGate) and operation.num_qubits > _MOST_CHECKED:
+        _check_wide_evolution(operation)
     gates = _definition(operation)
     if gates is not None and gates.parameters:
         _check_template(operation, gates)
@@ -132,6 +134,22 @@ def _opened(operation: Operation) -> QuantumCircuit:
         f"holds a {operation.name!r}, but must be unitary: leave out measurements, resets and conditions, "
         "and use prepare_state in place of initialize"
     )
+
+
+def _check_wide_evolution(gate: library.PauliEvolutionGate) -> None:
+    """With no matrix to compare with, a product formula is known to be exact only if its terms commute."""
+    terms = SparsePauliOp.sum(
+        [
+            one if isinstance(one, SparsePauliOp) else SparsePauliOp.from_sparse_observable(one)
+            for one in (gate.operator if isinstance(gate.operator, list) else [gate.operator])
+        ]
+    ).paulis
+    commute = len(terms.commutes_with_all(terms)) == len(terms)
+    if not (commute and isinstance(gate.synthesis, SuzukiTrotter)):
+        raise _Refusal(
+            f"holds a {gate.name!r} on {gate.num_qubits} qubits whose definition only approximates its "
+            "matrix; decompose() it to accept the approximation"
+        )
 
 
 def _definition(operation: Operation) -> QuantumCircuit | None:

@@ -182,6 +182,8 @@ def test_an_evolution_is_exact_at_any_depth(form, options):
 def test_an_exact_definition_is_kept_since_it_is_cheap():
     commuting = SparsePauliOp(["ZZIIIIII", "IIIIIIZZ"])
     assert gates_only(holding(lib.PauliEvolutionGate(commuting, 0.8)), "it").size() == 2
+    wide = SparseObservable(SparsePauliOp(["ZZ" + "I" * 10, "XX" + "I" * 10]))
+    assert gates_only(holding(lib.PauliEvolutionGate(wide, 0.8)), "it").size() == 2
     assert gates_only(holding(lib.QFTGate(30)), "it").count_ops()["h"] == 30
 
 
@@ -302,6 +304,7 @@ def through_a_spare_qubit():
         (lambda: holding(lib.PauliEvolutionGate(H, Parameter("t"))), "unbound parameter t.*decompose"),
         (lambda: holding(lib.HamiltonianGate(H.to_matrix(), Parameter("t"))), "cannot decompose"),
         (lambda: holding(lib.PauliEvolutionGate(H ^ Pauli("Z" * 6), 1.0)), "on 8 qubits.*approximates"),
+        (lambda: holding(lib.PauliEvolutionGate(H ^ Pauli("Z" * 9), 1.0)), "on 11 qubits.*approximates"),
         (through_a_spare_qubit, "transpiled, and now uses qubit"),
     ],
 )
