@@ -23,6 +23,7 @@ from qattn.backends.simulators.noiseless.probabilities import probabilities
 from qattn.backends.simulators.noisy.aer_model import ModelNoise, noisy_probabilities
 from qattn.backends.simulators.noisy.device import SimulatedDevice
 from qattn.backends.simulators.sampling import is_simulator
+from qattn.backends.simulators.suppression import lacking_for_decoupling
 from qattn.compilation.circuit_analysis import is_static, used_qubits
 from qattn.compilation.compiler import Compiler
 from qattn.compilation.conformance import NARROWER
@@ -103,6 +104,7 @@ class LocalEngine(BlockingEngine):
             circuit = self.compiler.compile(experiment).single
             self._check_memory(experiment.name, circuit)
             self._warn_of_missed_noise(experiment.name, circuit)
+            self._check_decoupling(experiment)
             if self._emulates(experiment.shots is None):
                 seconds[experiment.name] += self._check_emulation(experiment)
             elif self.capabilities.exact:
@@ -202,6 +204,19 @@ class LocalEngine(BlockingEngine):
                 f"{missed[0][1]}, which the {what} circuit uses. To route onto a device's couplings, use "
                 "AerSimulator.from_backend(device) or the device's name",
                 stacklevel=2,
+            )
+
+    def _check_decoupling(self, experiment: Experiment) -> None:
+        """Raise ``ValueError`` if the caller asks for decoupling that the target does not allow."""
+        if self._emulated or not Suppression.of(self.sampler_options or {}).decoupling:
+            return
+        circuit = self.compiler.compile(experiment).circuit
+        if not circuit.has_control_flow_op() and (
+            lacking := lacking_for_decoupling(circuit, self.backend.target)
+        ):
+            raise ValueError(
+                f"sampler_options ask for dynamical decoupling, but the target of {self.capabilities.name} "
+                f"lacks {lacking}. Add that, or leave decoupling out"
             )
 
     def _check_memory(self, what: str, circuit: QuantumCircuit) -> None:

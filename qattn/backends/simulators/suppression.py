@@ -8,7 +8,7 @@ from qiskit.circuit.library import RZGate, XGate
 from qiskit.transpiler import PassManager, Target
 from qiskit.transpiler.passes import ALAPScheduleAnalysis, PadDynamicalDecoupling
 
-from qattn.compilation.circuit_analysis import used_qubits
+from qattn.compilation.circuit_analysis import IDLE, steps, used_qubits
 from qattn.compilation.sampler_options import Suppression
 
 
@@ -19,8 +19,24 @@ def twirled(bound: QuantumCircuit, target: Target, rng: np.random.Generator) -> 
     return result
 
 
+def lacking_for_decoupling(circuit: QuantumCircuit, target: Target) -> str | None:
+    """What the target would have to state for the circuit's waits to be found and filled, if anything."""
+    if missing := [name for name in ("x", "rz", "delay") if name not in target]:
+        return f"the instruction {missing[0]!r}"
+    if not target.dt:
+        return "dt"
+    uses = {(step.name, step.qubits) for step in steps(circuit) if step.name not in IDLE}
+    uses |= {(name, (qubit,)) for name in ("x", "rz") for qubit in range(target.num_qubits)}
+    for name, qubits in sorted(uses):
+        if getattr(target[name].get(qubits), "duration", None) is None:
+            return f"a duration for {name!r} on {qubits}"
+    return None
+
+
 def decoupled(circuit: QuantumCircuit, target: Target, suppression: Suppression) -> QuantumCircuit:
-    """The circuit with a sequence of pulses in each wait of the qubits that it uses."""
+    """The circuit with a sequence of pulses in each wait of the qubits that it uses, if the target allows."""
+    if lacking_for_decoupling(circuit, target):
+        return circuit
     gates: list[Gate] = []
     spacing: list[float] = []
     gap = 1 / len(suppression.decoupling)

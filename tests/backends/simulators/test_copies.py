@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
-from qiskit.circuit.library import RXGate
-from qiskit.transpiler import InstructionProperties
+from qiskit.circuit.library import RXGate, get_standard_gate_name_mapping
+from qiskit.transpiler import InstructionProperties, Target
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, coherent_unitary_error
 
@@ -113,6 +113,41 @@ def test_decoupling_fills_the_waits_of_the_qubits_in_use(twirl):
         assert circuit.count_ops()["x"] >= 2
         assert "delay" in circuit.count_ops()
     assert_sampled_from(table(outcomes), ideal(triangle, one.values))
+
+
+def reused(angles):
+    """It is not static, so it is decoupled and not twirled."""
+    circuit = QuantumCircuit(2, 2)
+    circuit.ry(angles[0], 0)
+    circuit.cx(0, 1)
+    circuit.measure(0, 0)
+    circuit.x(0)
+    circuit.cx(0, 1)
+    circuit.measure(1, 1)
+    return circuit
+
+
+@pytest.mark.parametrize(
+    ("gates", "dt", "duration", "lacking"),
+    [
+        (["u", "cx"], 1e-9, 1e-7, "the instruction 'x'"),
+        (["rz", "sx", "x", "cx", "delay"], None, 1e-7, "dt"),
+        (["rz", "sx", "x", "cx", "delay"], 1e-9, None, "a duration for 'cx'"),
+        (["rz", "sx", "x", "cx", "delay"], 1e-9, 1e-7, None),
+    ],
+)
+def test_a_target_without_a_schedule_runs_without_decoupling_unless_it_is_asked(gates, dt, duration, lacking):
+    target = Target(num_qubits=2, dt=dt)
+    for gate in map(get_standard_gate_name_mapping().get, [*gates, "measure"]):
+        places = [(0, 1), (1, 0)] if gate.num_qubits == 2 else [(0,), (1,)]
+        stated = None if gate.name == "delay" else InstructionProperties(duration, 0.01)
+        target.add_instruction(gate, dict.fromkeys(places, stated))
+    backend, one = Foreign(target, hardware=True), experiment(reused, 1, 128, angles=1, **TWIRLED)
+    assert table(run(LocalEngine(backend), one))[0, 2:].sum() == 128
+    assert ("delay" in sent(backend)[0][0].count_ops()) == (lacking is None)
+    if lacking:
+        with pytest.raises(ValueError, match=f"ask for dynamical decoupling.* lacks {lacking}"):
+            run(LocalEngine(backend, sampler_options={"dynamical_decoupling": {"enable": True}}), one)
 
 
 @pytest.mark.parametrize(

@@ -62,6 +62,18 @@ def test_a_gate_is_a_channel_with_its_drifted_error_and_is_the_same_from_either_
     assert 0 < 1 - average_gate_fidelity(PTM(forward)) - noise.error_rate("cz", (0, 1)) < 4e-4
 
 
+def test_gates_have_coherent_errors_of_the_stated_sizes():
+    target, noise = fake("Pittsburgh").target, RealisticNoise(fake("Pittsburgh"), 5)
+    # An X pulse that turns too far takes Y towards Z, and a ZZ phase of t takes XI towards YZ by t / 2.
+    pulses = [noise.error("x", qubit) for qubit, entry in target["x"].items() if entry.error < 0.01]
+    assert np.std([np.arctan2(one[3, 2], one[2, 2]) / np.pi for one in pulses]) == pytest.approx(
+        0.005, rel=4 / (2 * len(pulses)) ** 0.5
+    )
+    gates = [noise.error("cz", pair) for pair, entry in target["cz"].items() if entry.error < 0.01]
+    phases = np.abs([2 * one[14, 1] / one[1, 1] for one in gates])
+    assert (phases.min(), phases.max()) == pytest.approx((0.01, 0.02), abs=5e-4)
+
+
 def test_a_measurement_in_the_middle_has_the_error_of_measure_2():
     def twice(_):
         circuit = QuantumCircuit(1, 2)
