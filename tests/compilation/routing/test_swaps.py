@@ -15,7 +15,8 @@ from qattn.compilation.compiler import Compiler
 from qattn.compilation.costs import two_qubit_gates, two_qubit_gates_per_shot
 from qattn.compilation.routing import route_parts
 from tests.circuits.oracles import close, exact, simplex, unit
-from tests.device_cases import dynamic, experiment, fake
+from tests.device_cases import dynamic, experiment, fake, forecast
+from tests.oracle import problem
 
 
 def device(coupling, gates=("cz", "rz", "sx", "x")):
@@ -130,6 +131,29 @@ def test_feedforward_values_take_a_line_for_each_register_and_never_wait_for_ano
         if item.name == "if_else":
             assert waiting <= set(item.qubits)
         waiting = waiting - set(item.qubits) if item.name == "measure" else waiting | set(item.qubits)
+
+
+@pytest.mark.parametrize(
+    ("size", "softmax", "qubits", "all_branches", "one_shot"),
+    [(16, "compiled", 24, 650, 650), (8, "feedforward", 24, 1100, 1100)],
+)
+def test_a_layers_whole_feedforward_row_stays_small_on_kingston(
+    size, softmax, qubits, all_branches, one_shot
+):
+    layer, x = problem(size, size)
+    rounds = forecast(layer, x, values="feedforward", softmax=softmax, cut=False)
+    (whole,) = (one for experiments in rounds for one in experiments if one.name == "row")
+    circuit = Compiler(fake("Kingston")).compile(whole).circuit
+    print(len(used_qubits(circuit)), two_qubit_gates(circuit), two_qubit_gates_per_shot(circuit))
+    assert len(used_qubits(circuit)) <= qubits
+    assert two_qubit_gates(circuit) <= all_branches
+    assert two_qubit_gates_per_shot(circuit) <= one_shot
+
+
+@pytest.mark.parametrize(("d", "most"), [(4, 3), (8, 8), (16, 17)])
+def test_the_compiled_score_needs_few_swaps_on_kingston(d, most):
+    ((score, *_), _) = forecast(*problem(4, d), projection="compiled", tokens="pairwise")
+    assert two_qubit_gates(Compiler(fake("Kingston")).compile(score).circuit) <= most
 
 
 def test_a_feedforward_softmax_reads_its_source_before_the_tests():
