@@ -128,7 +128,15 @@ class Submission:
                 self.file.write(record)
 
     def _stage(self, record: Record, number: int, experiments: Sequence[Experiment]) -> Stage:
-        stage = self.engine.stage(experiments, record.context(number))
+        try:
+            stage = self.engine.stage(experiments, record.context(number))
+        except ValueError as error:
+            if record.transpiled is None or not self.device.remote:
+                raise
+            raise DeviceError(
+                f"The run's own pass manager no longer suits the device: {error}. Carry on in Python with a "
+                "new one: Job.load(path, pass_manager=...).result()."
+            ) from None
         for place, job in enumerate(stage.jobs):
             # With the digest in the tag, a copy of the record never adopts a job that it would misread.
             job.tag = f"qattn-{record.id}-{number}-{place}-{job.digest!s:.8}"

@@ -19,15 +19,13 @@ ANGLES = [np.linspace(0.1, 2, 6)], [np.linspace(2, 0.5, 6)], [[[0.4], [2.0]]]
 pytestmark = pytest.mark.filterwarnings("ignore:noise will swamp")
 
 
-def train(steps, **options):
+def train(steps):
     """Each step's angles follow from the counts before it, and the first step is made twice."""
-    rule, beta, outputs = qattn.ParameterShift(**OPTIONS | options), 1.0, []
+    rule, beta = qattn.ParameterShift(**OPTIONS), 1.0
     for step in range(steps):
         tape = rule.forward(X[None], *ANGLES, [beta], [1.0])
-        outputs.append(tape.output)
         if step:
             beta -= rule.backward(tape, tape.output, ["beta"])["beta"][0]
-    return outputs
 
 
 def names():
@@ -43,10 +41,9 @@ def test_a_killed_training_run_pays_for_nothing_twice(ibm):
     finally:
         process.kill()
     assert len(ibm.jobs) == 7
-    outputs = train(3)
+    subprocess.run(command, cwd=Path(__file__).parents[2], check=True)
     # Three forward passes of two jobs each, and two backward passes of one.
-    assert len(ibm.jobs) == 8
-    assert not np.array_equal(outputs[0], outputs[1])
+    assert (len(ibm.jobs), names()) == (8, ["call"] * 8)
     train(1)
     assert len(ibm.jobs) == 10
 

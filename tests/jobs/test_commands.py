@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import subprocess
 import sys
 
@@ -59,6 +60,9 @@ def test_submit_status_cancel_and_collect(ibm):
     assert "would overwrite" in command("collect run.json -o run.json", 2).stderr
     assert "attention" in command("collect run.json --resend -o result.json").stdout
     assert_right(qattn.Result.load("result.json"))
+    shown = command("status run.json").stdout
+    assert re.search(rf"billed +{ibm.billed} s, on an estimate of 7 s", shown)
+    assert re.search(rf"job1 +done +8,000 +4 +- +{ibm.jobs['job1'].bill}", shown)
     assert "is a result file" in command("status result.json", 1).stderr
     assert [job.id for job in ibm.paid] == ["job1", "job2"]
 

@@ -2,13 +2,16 @@
 
 import json
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from qiskit import transpile
 from qiskit_ibm_runtime import QiskitRuntimeService
 
 import qattn
 from qattn.compilation import limits
+from qattn.jobs import DeviceError
 from tests.jobs.cases import LAYER, QUICK, X, assert_right
 from tests.mock_ibm import devices
 
@@ -72,6 +75,21 @@ def test_each_part_of_a_moved_stage_is_corrected_by_its_own_calibration(ibm, mon
     assert_right(job.result(), x=x)
     (again,) = json.loads(job.record.read_text())["replaced"][0]["again"]
     assert 0 < len(again) < 9
+
+
+def test_a_pass_manager_that_needs_a_dead_qubit_is_replaced(ibm):
+    def manager(first):
+        lagos = QiskitRuntimeService().backend("ibm_lagos")
+        return SimpleNamespace(
+            run=lambda circuit: transpile(circuit, lagos, initial_layout=first[: circuit.num_qubits])
+        )
+
+    path = qattn.submit(LAYER, X, pass_manager=manager([3, 1, 0, 2]), **QUICK).record
+    ibm.dead = {1}
+    with pytest.raises(DeviceError, match=r"no longer suits.*Job.load\(path, pass_manager=...\)"):
+        qattn.Job.load(path).result()
+    assert_right(qattn.Job.load(path, pass_manager=manager([5, 4, 6, 3])).result())
+    assert len(ibm.jobs) == 2
 
 
 def test_the_record_keeps_how_the_backend_was_opened(ibm):

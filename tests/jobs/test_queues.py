@@ -137,3 +137,11 @@ def test_a_session_is_billed_by_the_clock_so_qattn_says_so_and_does_not_idle(ibm
     monkeypatch.setattr(submission.time, "sleep", sleep)
     job.result()
     assert set(pauses) == {submission.POLL_SECONDS[0]}
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_ibms_deprecated_sampler_gets_the_guards_too(ibm, lagos):
+    server_side = pytest.importorskip("qiskit_ibm_runtime.server_side")
+    sampler = server_side.SamplerV2(lagos, options={"max_execution_time": 30, "default_shots": 7})
+    qattn.submit(LAYER, X, **QUICK | {"backend": sampler})
+    assert ibm.caps == [30]

@@ -49,3 +49,14 @@ def test_the_first_stage_ran(ibm, tmp_path, path):
         spread = np.hypot(getattr(result, f"{name}_stderr"), getattr(then, f"{name}_stderr"))
         assert (np.abs(getattr(result, name) - getattr(then, name)) <= 5 * spread).all()
     assert qattn.Job.load(job.record).result().to_dict() == result.to_dict()
+
+
+def test_a_failed_stage_is_sent_again_off_a_qubit_that_has_died(ibm, tmp_path):
+    job, then = restored(ibm, tmp_path, SAMPLES / "compiled-first.json")
+    ibm.jobs["job0"].status, ibm.dead = "Failed", {max(ibm.jobs["job0"].qubits)}
+    job.resend()
+    result = qattn.Job.load(job.record).result()
+    assert len(ibm.paid) == len(ibm.jobs) - 1
+    assert (
+        np.abs(result.output - then.output) <= 5 * np.hypot(result.output_stderr, then.output_stderr)
+    ).all()

@@ -45,6 +45,9 @@ def fault(name, program, dead, most_instructions):
     target, load = fake(name).target, Counter()
     for item in program.items:
         own = Counter()
+        angles = [step.params[0] for step in item.circuit.data if step.name == "rzz"]
+        if not all(isinstance(angle, float) and 0 <= angle <= np.pi / 2 + 1e-10 for angle in angles):
+            return "The angle of an rzz gate may be outside [0, pi/2]."
         for gate, qubits in steps(item.circuit):
             if gate in ("barrier", "delay"):
                 continue

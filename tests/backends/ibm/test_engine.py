@@ -137,6 +137,26 @@ def test_a_failed_call_is_taken_up_by_the_same_call_but_counts_are_not_reused(ib
     assert (len(ibm.paid), len(records())) == (4, 2)
 
 
+def test_jobs_on_sound_qubits_go_as_they_are_and_the_others_move(ibm):
+    def single(angles):
+        circuit = QuantumCircuit(1, 1)
+        circuit.ry(angles[0], 0)
+        circuit.measure(0, 0)
+        return circuit
+
+    experiments = [experiment(), experiment_of(single, ANGLES[:1], 500, name="single")]
+    ibm.fates = ["Failed", "Failed"]
+    with pytest.raises(DeviceError):
+        resolve("ibm_lagos").execute(experiments, SEED)
+    wide, narrow = (job.qubits for job in ibm.jobs.values())
+    ibm.dead = {max(wide - narrow)}
+    first, second = resolve("ibm_lagos").execute(experiments, SEED)
+    assert_right(first)
+    assert second.shots == 500
+    assert [job.program.shots for job in ibm.paid] == [500, SHOTS]
+    assert (len(ibm.jobs), ibm.paid[0].qubits) == (4, narrow)
+
+
 def test_a_backend_object_runs_on_its_own_instance(ibm):
     with pytest.raises(ValueError, match=r"mock:lab::, but IBM's sampler would bill .*mock:open"):
         resolve(QiskitRuntimeService().backend("ibm_lagos", instance="lab"))
