@@ -17,6 +17,11 @@ def problem(n, d, seed=0, **settings):
     return qattn.Attention(w_q, w_k, w_v, **settings), x
 
 
+def many_tokens(n, beta):
+    """One small layer on any number of tokens, whose scores then lie close together."""
+    return qattn.Attention.random(4, 0, beta=beta), np.random.default_rng(1).dirichlet(np.ones(4), n)
+
+
 def formula(layer, x, mask=None, amplitudes=None):
     x = np.asarray(x, dtype=float)
     amplitudes = np.sqrt(x) if amplitudes is None else amplitudes

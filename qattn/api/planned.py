@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -21,6 +20,7 @@ from qattn.compilation.targets import capabilities_of, has_errors, is_device_lik
 from qattn.experiments.capabilities import ALL_TO_ALL, Capabilities
 from qattn.model.layer import Layer
 from qattn.model.task import Task
+from qattn.planning.forecast import MEAN_ERROR_OF_NORMAL
 from qattn.planning.layers import Layers
 from qattn.planning.plan import Plan
 from qattn.planning.settings import Settings
@@ -126,8 +126,7 @@ def resources(
     for note in notes:
         warnings.warn(note, stacklevel=2)
     errors = {
-        # A normal error's mean size is sqrt(2 / pi) of its standard deviation.
-        name: float(getattr(expected, f"{name}_stderr").sum(axis=-1).mean() / math.sqrt(2 * math.pi))
+        name: float(getattr(expected, f"{name}_stderr").sum(axis=-1).mean() * MEAN_ERROR_OF_NORMAL / 2)
         for name in ("attention", "output")
         if sampled
     }

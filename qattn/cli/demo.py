@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import math
 from collections.abc import Sequence
 from importlib.resources import files
 from typing import TYPE_CHECKING, Any
@@ -64,13 +63,12 @@ def _print_heat_map(attention: Floats, labels: Sequence[str]) -> None:
         console.print(line)
 
 
-def _distances(result: Result, layer: Attention, x: Floats) -> list[list[str]]:
+def _distances(result: Result, layer: Attention, x: Floats, report: Report) -> list[list[str]]:
     exact = layer.reference(x)
     grid = [["mean total variation", "from the classical layer", "expected from shot noise"]]
     for name in ("attention", "output"):
         distance = np.abs(getattr(result, name) - getattr(exact, name)).sum(axis=1).mean() / 2
-        # A normal error's mean size is sqrt(2 / pi) of its standard deviation.
-        noise = math.sqrt(2 / math.pi) * getattr(result, f"{name}_stderr").sum(axis=1).mean() / 2
+        noise = report.expected_error.get(name)
         grid.append([name, f"{distance:#.2g}", f"{noise:#.2g}" if noise else "0"])
     return grid
 
@@ -112,8 +110,8 @@ def demo(**flags: Any) -> None:
         alike = np.equal.outer(*[[label[0] for label in labels]] * 2)
         share = (result.attention * alike).sum(axis=1).mean()
         say(f"\n{share:.0%} of the attention goes to the same digit; an even spread would give 25%.\n")
-        say("\n".join(aligned(_distances(result, layer, x))) + "\n")
         report = qattn.resources(layer, x, **resource_options(options))
+        say("\n".join(aligned(_distances(result, layer, x, report))) + "\n")
         say("\n".join(aligned(_costs(report, device))))
         say("\nImages: UCI optical digits, by E. Alpaydin and C. Kaynak (CC BY 4.0).")
         say("Next: qattn run X.csv runs your own tokens, one probability vector a row.")

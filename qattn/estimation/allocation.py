@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from functools import cache
 
 import numpy as np
+from scipy.optimize import brentq
 
 from qattn._util.arrays import Floats, Integers
 from qattn.estimation.variance_model import Shots, VarianceModel
@@ -13,6 +15,7 @@ from qattn.model.options import MAX_SHOTS
 
 #: A row keeps at least this many shots, so that its error bars mean something.
 LEAST_KEPT = 100
+_PASSES = 4
 
 
 def delivered(variance: Floats) -> float:
@@ -27,41 +30,56 @@ def delivered(variance: Floats) -> float:
     return float(max(mean / 0.98, (mean + 2.5 * spread) / 1.2))
 
 
-def smallest(enough: Callable[[float], bool]) -> float:
-    """The least factor that is enough, to a tenth of a percent, or the largest that was tried."""
-    low, high = -20.0, 50.0
-    while high - low > 1e-3:
-        middle = (low + high) / 2
-        low, high = (low, middle) if enough(np.exp(middle)) else (middle, high)
-    return float(np.exp(high))
+def smallest(shortfall: Callable[[float], float]) -> float:
+    """The least factor whose shortfall is at most 1, to a tenth of a percent, or the most that is tried."""
+
+    @cache
+    def excess(power: float) -> float:
+        return float(np.log(max(shortfall(np.exp(power)), 1e-300)))
+
+    # The search widens from a factor of 1, since a caller's shapes are often about right.
+    way = 1 if excess(0.0) > 0 else -1
+    near = 0.0
+    for far in way * np.array([0.3, 3.0, 12.0, 60.0]):
+        if (excess(far) > 0) != (way > 0):
+            return float(np.exp(brentq(excess, near, far, xtol=2e-4) + 5e-4))
+        near = far
+    return float(np.exp(near))
 
 
 def best_shots(
     model: VarianceModel,
     floors: Shots,
-    enough: Callable[[Shots], bool],
+    shortfall: Callable[[Shots], float],
     costs: Mapping[str, float] | None = None,
 ) -> Shots:
-    """The shots that lower the error most for their cost: no fewer than the floors, and only just ``enough``.
+    """The shots that lower the error most for their cost: no fewer than the floors, with a shortfall of 1.
 
     The error is a sum of square roots of variances. Each pass replaces it by its tangent, for which the best
     shots go with the square root of each circuit's weight over the cost of one of its shots.
     """
-    shots = floors
-    for _ in range(4):
+    shots, factor = floors, 1.0
+    for _ in range(_PASSES):
         weights = model.weights(shots)
-        shapes = {name: np.sqrt(weight / (costs[name] if costs else 1)) for name, weight in weights.items()}
-        shots = scaled_shots(shapes, floors, enough)
+        shapes = {
+            name: factor * np.sqrt(weight / (costs[name] if costs else 1)) for name, weight in weights.items()
+        }
+        step, shots = scaled_shots(shapes, floors, shortfall)
+        factor *= step
     return shots
 
 
-def scaled_shots(shapes: Shots, floors: Shots, enough: Callable[[Shots], bool]) -> Shots:
-    """The least multiple of ``shapes``, raised to the floors, that is enough. A missing shape is 0."""
+def scaled_shots(shapes: Shots, floors: Shots, shortfall: Callable[[Shots], float]) -> tuple[float, Shots]:
+    """The least factor for ``shapes`` that is not short, and its shots, raised to the floors.
+
+    A missing shape is 0.
+    """
 
     def at(factor: float) -> Shots:
         return {name: np.maximum(floor, factor * shapes.get(name, 0)) for name, floor in floors.items()}
 
-    return at(smallest(lambda factor: enough(at(factor))))
+    factor = smallest(lambda factor: shortfall(at(factor)))
+    return factor, at(factor)
 
 
 def whole_shots(shots: Floats, any_shots: bool) -> Integers:
@@ -71,8 +89,11 @@ def whole_shots(shots: Floats, any_shots: bool) -> Integers:
             f"this precision needs {shots.max():.1e} shots of one circuit, and the limit is {MAX_SHOTS:.0e}; "
             "ask for less, or use shots=None for exact probabilities"
         )
-    unit = 1 if any_shots or not shots.any() else int(np.ceil(shots[shots > 0].mean() / 6))
-    return np.ceil(shots / unit).astype(np.int64) * unit
+    if any_shots or not shots.any():
+        return np.ceil(shots).astype(np.int64)
+    unit = int(np.ceil(shots[shots > 0].mean() / 6))
+    # To round them all up would cost a twelfth more. A little past the nearest multiple keeps the precision.
+    return np.ceil(shots / unit - 0.4).clip(shots > 0).astype(np.int64) * unit
 
 
 def too_few_kept(decoder: RowDecoder, binding: int, fate: str) -> ValueError:

@@ -12,6 +12,9 @@ from qattn.estimation.calibration import bootstrap, calibrated, corrected, warn_
 from qattn.experiments.decoders import MeanDecoder, Observable
 from qattn.experiments.outcomes import Outcomes
 
+# About what the rounding of angles and amplitudes leaves in an exact probability.
+_ROUND_OFF = 1e-15
+
 
 @dataclass(frozen=True, eq=False)
 class Means:
@@ -24,6 +27,7 @@ class Means:
         shared: Draws of the noise that calibration gives them in common, as from ``bootstrap``.
         gain: The share of the signal that noise had left, where it was calibrated.
         missed: A variance that stands for what the calibration misses. More shots do not shrink it.
+        resolution: Over a mean's shots, the least change that it can show: one count, or round-off.
     """
 
     mean: Floats
@@ -32,6 +36,7 @@ class Means:
     shared: Floats | None = None
     gain: Floats | float = 1.0
     missed: Floats | float = 0.0
+    resolution: float = 0.0
 
     @property
     def variance(self) -> Floats:
@@ -42,7 +47,10 @@ class Means:
         """The means of ``factor`` times the observable."""
         shared = None if self.shared is None else factor * self.shared
         own, missed = factor**2 * self.own, factor**2 * self.missed
-        return replace(self, mean=factor * self.mean, own=own, shared=shared, missed=missed)
+        resolution = float(np.abs(factor).max()) * self.resolution
+        return replace(
+            self, mean=factor * self.mean, own=own, shared=shared, missed=missed, resolution=resolution
+        )
 
     def pooled(self, other: Means) -> Means:
         """The estimate from both sets of shots."""
@@ -52,7 +60,8 @@ class Means:
         if self.shared is not None and other.shared is not None:
             shared = mine * self.shared + theirs * other.shared
         own, missed = mine**2 * self.own + theirs**2 * other.own, mine * self.missed + theirs * other.missed
-        return Means(mine * self.mean + theirs * other.mean, shots, own, shared, missed=missed)
+        mean = mine * self.mean + theirs * other.mean
+        return Means(mean, shots, own, shared, missed=missed, resolution=self.resolution)
 
 
 def means_of_counts(counts: Floats, observable: Observable, exact: bool) -> Means:
@@ -72,7 +81,7 @@ def means_of_counts(counts: Floats, observable: Observable, exact: bool) -> Mean
             one_shot = smooth[2] / smooth[0] - (smooth[1] / smooth[0]) ** 2
             variance[some] = np.maximum(one_shot, 0) / np.maximum(sums[0], 1) * measured
     mean, shots, variance = (one.reshape(counts.shape[:-1]) for one in (mean, shots, variance))
-    return Means(mean, shots, variance)
+    return Means(mean, shots, variance, resolution=_ROUND_OFF if exact else 1.0)
 
 
 def decode_means(decoder: MeanDecoder, outcomes: Outcomes, rng: np.random.Generator | None) -> Means:
@@ -102,7 +111,7 @@ def decode_means(decoder: MeanDecoder, outcomes: Outcomes, rng: np.random.Genera
     shared = bootstrap(lambda part: fit(part)[0], outcomes, rng)
     # Resampling finds no noise where every shot agreed.
     unseen = (raw.own - (shared**2).sum(axis=0)).clip(0)
-    return Means(mean, raw.shots, unseen, shared, gain, misfit).scaled(scale)
+    return Means(mean, raw.shots, unseen, shared, gain, misfit, raw.resolution).scaled(scale)
 
 
 def placed(parts: Sequence[tuple[Integers, Means]], shape: tuple[int, ...]) -> Means:
@@ -122,7 +131,8 @@ def placed(parts: Sequence[tuple[Integers, Means]], shape: tuple[int, ...]) -> M
 
     draws = parts[0][1].shared
     shared = None if draws is None else place("shared", draws.shape[:1])
-    means = Means(place("mean"), place("shots"), place("own"), shared)
+    resolution = max(part.resolution for _, part in parts)
+    means = Means(place("mean"), place("shots"), place("own"), shared, resolution=resolution)
     if all(np.ndim(part.gain) == 0 and not np.any(part.missed) for _, part in parts):
         return means
     return replace(means, gain=place("gain"), missed=place("missed"))

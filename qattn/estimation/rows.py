@@ -122,8 +122,8 @@ def _decode(decoder: RowDecoder, outcomes: Outcomes, mask: Flags, d: int, rng: n
 
 def _sampled(counts: Floats, exact: bool) -> Distributions:
     shots = counts.sum(axis=1, keepdims=True)
-    # One more count for and against each entry keeps an error above 0 where it was never or always seen.
-    smooth = (counts + 1) / (shots + 2)
+    # Two more counts for and against (Agresti and Coull) cover an entry that was seen too seldom, or never.
+    smooth = (counts + 2) / (shots + 4)
     return Distributions(
         shares(counts), np.zeros(counts.shape) if exact else smooth * (1 - smooth) / shots.clip(1)
     )

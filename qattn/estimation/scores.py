@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
@@ -16,6 +17,8 @@ from qattn.model.inputs import first_row
 
 #: For each norm, the axis of the pairs along which it is the same.
 NORM_AXES: dict[Quantity, int] = {"query_norm": -1, "key_norm": -2}
+# Round-off in a score has an error bar from the first of these, and a warning from the second.
+_LEAST_ROUND_OFF, _NOTABLE_ROUND_OFF = 1e-9, 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,11 +29,13 @@ class Scores:
         values: The scores, held within ``[-1, 1]``.
         own: The variance that is independent along a row.
         shared: Noise that moves a row's scores together, one source for each entry of the first axis.
+        step: How far one count moves each score.
     """
 
     values: Floats
     own: Floats
     shared: Floats
+    step: Floats | float = 0.0
 
     @classmethod
     def exactly(cls, values: Floats) -> Scores:
@@ -79,7 +84,7 @@ def scores_of(means: Mapping[Quantity, Means], mask: Flags) -> Scores:
         _check_norm(norm, used, "w_q" if quantity == "query_norm" else "w_k")
         factor = factor / np.sqrt(np.expand_dims(np.where(used, norm.mean, 1), NORM_AXES[quantity]))
     values = (factor * overlap.mean).clip(-1, 1)
-    own = factor**2 * (overlap.own + overlap.missed)
+    own = factor**2 * (overlap.own + overlap.missed) + _round_off(norms, mask) ** 2
     shared = [np.zeros((0, *mask.shape)) if overlap.shared is None else factor * overlap.shared]
     for quantity, norm in norms.items():
         slope = -values / (2 * np.expand_dims(np.where(norm.mean > 0, norm.mean, 1), NORM_AXES[quantity]))
@@ -88,7 +93,7 @@ def scores_of(means: Mapping[Quantity, Means], mask: Flags) -> Scores:
         else:
             own = own + slope**2 * (norm.own + norm.missed)[..., None, :]
             shared += [] if norm.shared is None else [slope * norm.shared[..., None, :]]
-    return Scores(values, own, np.concatenate(shared))
+    return Scores(values, own, np.concatenate(shared), factor * overlap.resolution / overlap.shots.clip(1))
 
 
 def check_every_pair(shots: Floats, mask: Flags) -> None:
@@ -101,11 +106,42 @@ def check_every_pair(shots: Floats, mask: Flags) -> None:
         )
 
 
-def _check_norm(norm: Means, used: Flags, weights: str) -> None:
-    if (lost := used & (norm.mean <= 0)).any():
-        shots = norm.shots[lost][0]
-        raise ValueError(
-            f"{shots:,.0f} shots cannot tell the post-selection rate of {weights} on the token in "
-            f"{first_row(lost)} from 0, since {weights} nearly sends it to zero; take at least "
-            f'{100 * shots:,.0f} shots on a noiseless backend, or use projection="compiled"'
+def warn_if_rounded(means: Mapping[Quantity, Means], mask: Flags) -> None:
+    """Say so when exact probabilities give a score that is far from exact."""
+    errors = _round_off({quantity: means[quantity] for quantity in NORM_AXES if quantity in means}, mask)
+    if np.max(errors) > _NOTABLE_ROUND_OFF:
+        *_, row, column = np.unravel_index(np.argmax(errors), mask.shape)
+        warnings.warn(
+            f"the weights nearly send a token of the pair ({row}, {column}) to zero, so round-off may leave "
+            f'{np.max(errors):.0e} in its score; projection="compiled" avoids that',
+            stacklevel=2,
         )
+
+
+def _round_off(norms: Mapping[Quantity, Means], mask: Flags) -> Floats | float:
+    """The error of scores from exact probabilities, whose round-off a small norm magnifies."""
+    shares = [
+        np.expand_dims(norm.resolution / np.where(norm.mean > 0, norm.mean, np.inf), NORM_AXES[quantity])
+        for quantity, norm in norms.items()
+        if not norm.variance.any()
+    ]
+    if sum(share.max() for share in shares) <= _LEAST_ROUND_OFF:
+        return 0.0
+    errors = sum(shares, np.zeros(mask.shape))
+    return np.where(mask & (errors > _LEAST_ROUND_OFF), errors, 0)
+
+
+def _check_norm(norm: Means, used: Flags, weights: str) -> None:
+    exact = not norm.variance.any()
+    if not (lost := used & (norm.mean <= 10 * norm.resolution * exact)).any():
+        return
+    shots, cure = norm.shots[lost][0], 'use projection="compiled"'
+    if exact:
+        measure = "round-off leaves no way to"
+    else:
+        measure = f"{shots:,.0f} {'shot' if shots == 1 else 'shots'} cannot"
+        cure = f"take at least {100 * shots:,.0f} shots on a noiseless backend, or {cure}"
+    raise ValueError(
+        f"{measure} tell the post-selection rate of {weights} on the token in {first_row(lost)} from 0, "
+        f"since {weights} nearly sends it to zero; {cure}"
+    )

@@ -8,10 +8,11 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from qattn._util.arrays import Flags, Floats, shares
-from qattn.estimation.jacobian import SoftmaxJacobian, bounded_gain
+from qattn._util.arrays import Floats, shares
+from qattn.estimation.jacobian import SoftmaxJacobian
+from qattn.estimation.logits import UNLIKELY, NoisyLogits
 from qattn.estimation.means import Means
-from qattn.estimation.scores import NORM_AXES, Scores
+from qattn.estimation.scores import NORM_AXES
 from qattn.experiments.decoders import Part, Quantity
 from qattn.model.problem import RowProblem
 
@@ -20,8 +21,8 @@ from qattn.model.problem import RowProblem
 Shots: TypeAlias = dict[str, Floats]
 Target: TypeAlias = Literal["attention", "output"]
 
-#: Past this standard error in the gap between two logits, their order is in doubt.
-DOUBT = 0.6
+# Past this standard error in its gap, a source is planned for as if it weighed more than was measured.
+_TRUSTED_UP_TO = 1.5
 
 
 class Term(NamedTuple):
@@ -37,74 +38,130 @@ class Term(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
+class ScoreTerm:
+    """What the score circuits add to the squared error of some rows: a variance, and a squared bias.
+
+    Attributes:
+        jacobian: The rows.
+        one_shot: The variance that one shot of each kind of circuit leaves in each logit.
+        by_query: The variance that one shot of a query's norm leaves in its row, which it moves as a whole.
+        scale: What the variances of each row are multiplied by.
+        bias: The weight that noise adds to each source, for each unit of variance in its logit.
+    """
+
+    jacobian: SoftmaxJacobian
+    one_shot: dict[Quantity, Floats]
+    by_query: Floats
+    scale: Floats
+    bias: Floats
+
+    def variance(self, inverse: Shots) -> Floats:
+        """The squared error of each entry, from one over the shots."""
+        own, total = self._logit_variances(inverse)
+        variance = self.jacobian.variance(own)
+        if "query_norm" in self.one_shot:
+            variance += self.by_query * inverse["query_norm"][..., None]
+        return self.scale * variance + self.jacobian.moved(self.bias * total) ** 2
+
+    def weights(self, inverse: Shots, importance: Floats) -> Shots:
+        """What one over each number of shots costs. Fewer shots are never counted on to cancel a bias."""
+        bias = self.jacobian.moved(self.bias * self._logit_variances(inverse)[1])
+        by_bias = self.bias * self.jacobian.pull(2 * importance * bias)
+        by_variance = self.jacobian.leverage(self.scale * importance)
+        weights: Shots = {"overlap": (by_variance + by_bias.clip(0)) * self.one_shot["overlap"]}
+        if "query_norm" in self.one_shot:
+            query, key = self.one_shot["query_norm"], self.one_shot["key_norm"]
+            by_query = (self.scale * importance * self.by_query).sum(axis=-1)
+            weights["query_norm"] = by_query + (by_bias * query).sum(axis=-1).clip(0)
+            weights["key_norm"] = (by_variance * key).sum(axis=-2) + (by_bias * key).sum(axis=-2).clip(0)
+        return weights
+
+    def _logit_variances(self, inverse: Shots) -> tuple[Floats, Floats]:
+        """The part that is independent along a row, and the whole."""
+        own = self.one_shot["overlap"] * inverse["overlap"]
+        if "query_norm" not in self.one_shot:
+            return own, own
+        own += self.one_shot["key_norm"] * inverse["key_norm"][..., None, :]
+        return own, own + self.one_shot["query_norm"] * inverse["query_norm"][..., None]
+
+
+@dataclass(frozen=True, eq=False)
 class VarianceModel:
     """A head's noise at some scores.
 
     Attributes:
-        terms: For each kind of row whose error counts, the term of each kind of circuit.
-        doubtful: The pairs whose logits are too uncertain for this model to be trusted far.
+        terms: For each kind of row whose error counts, the term of the scores, if they are measured, and
+            that of each other kind of circuit.
+        gap: The standard error of each logit against its row. The larger, the less this model can be trusted.
     """
 
-    terms: list[dict[str, Term]]
-    doubtful: Flags
+    terms: list[tuple[ScoreTerm | None, dict[str, Term]]]
+    gap: Floats
 
     @classmethod
     def of(
         cls,
-        problem: RowProblem,
-        scores: Scores,
+        logits: NoisyLogits,
         means: Mapping[Quantity, Means],
         kept_share: Floats,
         targets: Sequence[Target],
         loads: Mapping[Part, Floats],
+        cautious: bool,
     ) -> VarianceModel:
         """The model at the scores that these means gave.
 
         Args:
-            problem: The rows.
-            scores: The scores so far.
+            logits: The rows, and their scores so far.
             means: The overlaps and norms behind them.
             kept_share: The share of each row's shots that is kept.
             targets: The rows whose error counts.
             loads: The vectors of the parts after the source, if the rows are cut.
+            cautious: Whether a source that may weigh more than it seems adds to the error, as it must
+                where an error is promised. Otherwise it only draws shots from the others.
         """
-        gain, logits = bounded_gain(problem), problem.logits(scores.values)
-        noise = gain**2 * scores.variance
-        gap = np.sqrt(noise + np.take_along_axis(noise, logits.argmax(axis=-1)[..., None], axis=-1))
-        # A source that might yet turn out to lead is planned for as if it did.
-        attention = shares(np.exp(np.minimum(logits + 3 * (gap - DOUBT).clip(0), 0)))
+        problem = logits.problem
+        # A source is planned for at an upper bound of its weight, so an underrated one is measured again.
+        upper = np.exp(logits.raised(UNLIKELY * (logits.widest_gap - _TRUSTED_UP_TO).clip(0)).clip(max=0))
+        attention, total = shares(upper), upper.sum(axis=-1, keepdims=True)
+        scale = total**2 if cautious else np.ones_like(total)
+        one_shot, query_slope = _one_shot_of_scores(logits, means)
+        bias = logits.bias() / logits.variance.clip(1e-200)
         terms = []
         for target in targets:
             jacobian = SoftmaxJacobian(
                 attention, None if target == "attention" else problem.gate * problem.value_rows()
             )
-            own = _score_terms(jacobian, gain * problem.mask, scores.values, means)
             if loads and target == "output":
-                own |= _load_terms(problem, attention, kept_share, loads)
+                own = _load_terms(problem, attention, kept_share, loads)
             else:
-                mean = jacobian.mean()
+                mean = jacobian.mean
                 if target == "output" and problem.quantum_input:
                     mean = np.full_like(mean, 1 / problem.d)
                 elif target == "output" and problem.residual is not None:
                     mean = mean + (1 - problem.gate) * problem.residual
-                own["source"] = _each_row(_one_shot(mean) / kept_share[..., None])
-            terms.append(own)
-        return cls(terms, gap > DOUBT)
+                own = {"source": _each_row(_one_shot(mean) / kept_share[..., None])}
+            scores = ScoreTerm(jacobian, one_shot, jacobian.shift(query_slope) ** 2, scale, bias)
+            terms.append((scores if means else None, own))
+        return cls(terms, logits.gap)
 
     def variances(self, shots: Shots) -> list[Floats]:
-        """The variance of each entry, for each kind of row."""
+        """The mean squared error of each entry, for each kind of row."""
+        inverse = {name: 1 / own.clip(1) for name, own in shots.items()}
         return [
-            np.sum([term.variance(1 / shots[name].clip(1)) for name, term in own.items()], axis=0)
-            for own in self.terms
+            np.sum([term.variance(inverse[name]) for name, term in others.items()], axis=0)
+            + (scores.variance(inverse) if scores else 0)
+            for scores, others in self.terms
         ]
 
     def weights(self, shots: Shots) -> Shots:
         """The derivative of the summed standard errors by one over each number of shots, up to a factor."""
+        inverse = {name: 1 / own.clip(1) for name, own in shots.items()}
         weights: Shots = {}
-        for own, variance in zip(self.terms, self.variances(shots), strict=True):
+        for (scores, others), variance in zip(self.terms, self.variances(shots), strict=True):
             importance = 1 / np.sqrt(variance + 1e-12 * variance.mean() + 1e-300)
-            for name, term in own.items():
-                weights[name] = weights.get(name, 0) + term.weight(importance)
+            own = {name: term.weight(importance) for name, term in others.items()}
+            for name, weight in (own | (scores.weights(inverse, importance) if scores else {})).items():
+                weights[name] = weights.get(name, 0) + weight
         return weights
 
 
@@ -128,34 +185,22 @@ def _mixed(mixture: Floats, variance: Floats) -> Term:
     )
 
 
-def _score_terms(
-    jacobian: SoftmaxJacobian, gain: Floats, scores: Floats, means: Mapping[Quantity, Means]
-) -> dict[str, Term]:
-    terms: dict[str, Term] = {}
-    if not means:
-        return terms
-    factor, by_norm = gain, []
+def _one_shot_of_scores(
+    logits: NoisyLogits, means: Mapping[Quantity, Means]
+) -> tuple[dict[Quantity, Floats], Floats]:
+    """The variance that one shot of each kind leaves in each logit, and the query norm's signed root."""
+    gain = logits.gain * logits.problem.mask
+    factor, slopes = gain, {}
     for quantity, axis in NORM_AXES.items():
         if (norm := means.get(quantity)) is not None:
             rate = np.expand_dims(np.where(norm.mean > 0, norm.mean, 1), axis)
             factor = factor / np.sqrt(rate)
-            # The deviation that one shot of the norm leaves in each logit.
-            by_norm.append(
-                gain * scores * np.expand_dims(np.sqrt(norm.variance * norm.shots), axis) / (2 * rate)
-            )
-    pair = factor**2 * means["overlap"].variance * means["overlap"].shots
-    terms["overlap"] = Term(
-        lambda inverse: jacobian.variance(pair * inverse),
-        lambda importance: jacobian.leverage(importance) * pair,
-    )
-    if by_norm:
-        by_query, by_key = by_norm
-        terms["query_norm"] = _each_row(jacobian.shift(by_query) ** 2)
-        terms["key_norm"] = Term(
-            lambda inverse: jacobian.variance(by_key**2 * inverse[..., None, :]),
-            lambda importance: (jacobian.leverage(importance) * by_key**2).sum(axis=-2),
-        )
-    return terms
+            deviation = np.expand_dims(np.sqrt(norm.variance * norm.shots), axis)
+            slopes[quantity] = gain * logits.scores.values * deviation / (2 * rate)
+    one_shot = {quantity: slope**2 for quantity, slope in slopes.items()}
+    if (overlap := means.get("overlap")) is not None:
+        one_shot["overlap"] = factor**2 * overlap.variance * overlap.shots
+    return one_shot, slopes.get("query_norm", np.zeros(gain.shape))
 
 
 def _load_terms(

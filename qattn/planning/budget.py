@@ -46,10 +46,10 @@ def shots_for_seconds(
 ) -> Shots:
     """The best shots that cost that many seconds in all."""
 
-    def spent(shots: Shots) -> bool:
-        return sum(costs[name] * own.sum() for name, own in shots.items()) >= seconds
+    def shortfall(shots: Shots) -> float:
+        return seconds / sum(costs[name] * own.sum() for name, own in shots.items())
 
-    return best_shots(model, floors, spent, costs)
+    return best_shots(model, floors, shortfall, costs)
 
 
 def round_seconds(experiments: Sequence[Experiment], settings: Settings) -> float:

@@ -18,6 +18,11 @@ from qattn.planning.head import Estimate, Head
 from qattn.planning.scores.encoding import ScoreEncoding
 from qattn.planning.settings import Settings
 
+#: The mean size of a normal error, in standard errors. Predicted standard errors are mean sizes over this.
+MEAN_ERROR_OF_NORMAL = float(np.sqrt(2 / np.pi))
+# Mean errors come from about this many drawn entries, which makes their sum good to about 1%.
+_DRAWN_ENTRIES, _LEAST_DRAWS, _MOST_DRAWS = 100_000, 4, 200
+
 
 def predicted_head(
     head: Head, experiments: Sequence[Experiment], settings: Settings, rng: np.random.Generator
@@ -41,22 +46,48 @@ def predicted_head(
     elif problem.residual is not None:
         output += (1 - problem.gate) * problem.residual
 
-    variances = [np.zeros(attention.shape), np.zeros(output.shape)]
+    errors = [np.zeros(attention.shape), np.zeros(output.shape)]
     if settings.compiler is not None and problem.d and not settings.options.exact:
-        model, floors = head.variance_model(["attention", "output"], settings)
+        noiseless = {name: replace(one, own=0 * one.own, shared=None) for name, one in head.means.items()}
+        model, floors = replace(head, means=noiseless).variance_model(["attention", "output"], settings)
         variances = model.variances(floors | expected_row_shots(experiments, floors, settings))
+        errors = _mean_errors(head, [attention, output], variances)
     estimate = Estimate(
         scores=scores,
         attention=attention,
         output=output,
         scores_stderr=np.zeros(mask.shape),
-        attention_stderr=np.sqrt(variances[0]),
-        output_stderr=np.sqrt(variances[1]),
+        attention_stderr=errors[0] / MEAN_ERROR_OF_NORMAL,
+        output_stderr=errors[1] / MEAN_ERROR_OF_NORMAL,
         success_rate=np.ones(mask.shape[:2]),
         bias_bound=0.0,
         route=head.notes.to_dict(),
     )
     return replace(head, estimate=estimate)
+
+
+def _mean_errors(head: Head, rows: list[Floats], variances: list[Floats]) -> list[Floats]:
+    """The mean size of the error in each entry of attention and output, whose own shots leave ``variances``.
+
+    It is drawn, since clipped scores, a peaked softmax and rare counts all make errors far from normal.
+    """
+    problem, scores, rng = head.problem, head.scores(), np.random.default_rng(0)
+    values, deviation = problem.gate * problem.value_rows(), np.sqrt(scores.own)
+    # The shots of a whole, noiseless row that would leave the same variance.
+    shots = [
+        np.rint(((mean * (1 - mean)).sum(axis=-1) / variance.sum(axis=-1).clip(1e-30)).clip(1, 1e15))
+        for mean, variance in zip(rows, variances, strict=True)
+    ]
+    errors = [np.zeros(mean.shape) for mean in rows]
+    draws = int(np.clip(_DRAWN_ENTRIES // problem.mask.size, _LEAST_DRAWS, _MOST_DRAWS))
+    for _ in range(draws):
+        shared = scores.shared * rng.normal(size=(*scores.shared.shape[:-1], 1))
+        measured = scores.values + deviation * rng.normal(size=deviation.shape) + shared.sum(axis=0)
+        change = shares(np.exp(problem.logits(measured.clip(-1, 1)))) - rows[0]
+        for error, mean, moved, count in zip(errors, rows, (change, change @ values), shots, strict=True):
+            seen = rng.binomial(count.astype(np.int64)[..., None], (mean + moved).clip(0, 1))
+            error += np.abs(seen / count[..., None] - mean) / draws
+    return errors
 
 
 def expected_means(

@@ -11,10 +11,10 @@ from qattn._util.arrays import Floats, shares
 from qattn._util.storage import Document
 from qattn.estimation.allocation import LEAST_KEPT, whole_shots
 from qattn.estimation.cut_rows import measured_cut_rows
-from qattn.estimation.jacobian import reload_variances
+from qattn.estimation.logits import NoisyLogits
 from qattn.estimation.means import Means
 from qattn.estimation.rows import Rows, measured_rows, measured_values
-from qattn.estimation.scores import Scores, measured_means, scores_of
+from qattn.estimation.scores import Scores, measured_means, scores_of, warn_if_rounded
 from qattn.estimation.variance_model import Shots, Target, VarianceModel
 from qattn.experiments.decoders import Decoder, LoadDecoder, Part, Quantity, RowDecoder
 from qattn.experiments.experiment import Experiment, Measurement
@@ -109,12 +109,13 @@ class Head:
         if rows.overlaps is not None:
             head = replace(head, means={"overlap": rows.overlaps})
         scores, attention, output = head.scores(), rows.attention.variance, rows.output.variance
+        warn_if_rounded(head.means, problem.mask)
         if settings.options.reloads and scores.variance.any():
             values = problem.value_rows()
             if problem.quantum_input:
                 values = measured_values([outcomes for _, outcomes in whole], problem)
-            into_attention, into_output = reload_variances(problem, scores, values, rng)
-            attention, output = attention + into_attention, output + into_output
+            logits = NoisyLogits(problem, scores)
+            attention, output = logits.row_variances(problem.gate * values, [attention, output])
         estimate = Estimate(
             scores=np.where(problem.mask, scores.values, np.nan),
             attention=rows.attention.mean,
@@ -184,7 +185,12 @@ class Head:
         """The noise at the scores so far, and the shots that each circuit has had or must have."""
         kept_share = self.sources(settings).kept_share.reshape(self.problem.mask.shape[:2])
         model = VarianceModel.of(
-            self.problem, self.scores(), self.means, kept_share, targets, self.value_loads(settings)
+            NoisyLogits(self.problem, self.scores()),
+            self.means,
+            kept_share,
+            targets,
+            self.value_loads(settings),
+            cautious=settings.options.seconds is None,
         )
         floors = self.even_row_shots(least_pair_shots(settings), settings) | {
             "source": LEAST_KEPT / kept_share

@@ -23,9 +23,10 @@ from qattn.planning.settings import Settings
 _PAIR_PILOT, _NORM_PILOT, _NOISY_PILOT = 32, 400, 400
 # A norm is divided by, so its rate must rest on this many passed shots first.
 _LEAST_PASSED = 30
-# Shots grow by no more than this in a round while the order of a row's logits is in doubt.
-_GROWTH = 16
-_MOST_ROUNDS = 14
+# Past this standard error in a logit's gap, the order of its row is in doubt, and shots grow step by step.
+_DOUBT = 0.6
+_LEAST_GROWTH, _GROWTH = 4, 16
+_MOST_ROUNDS = 20
 
 
 class ScoreShots(NamedTuple):
@@ -61,28 +62,36 @@ def shots_for_precision(
 
     model, floors = model_and_floors()
 
-    def enough(shots: Shots) -> bool:
-        return delivered(model.variances(shots)[0]) <= precision
+    def shortfall(shots: Shots) -> float:
+        return delivered(model.variances(shots)[0]) / precision
 
     def total(shots: Shots) -> float:
         return sum(one.sum() for one in shots.values())
 
-    best = best_shots(model, floors, enough)
-    rows_alone = scaled_shots(
-        {name: best[name] - 0.999 * floors[name] for name in floors if name not in means}, floors, enough
+    best = best_shots(model, floors, shortfall)
+    _, rows_alone = scaled_shots(
+        {name: best[name] - 0.999 * floors[name] for name in floors if name not in means}, floors, shortfall
     )
-    if enough(rows_alone) and total(rows_alone) <= 1.1 * total(best):
+    if shortfall(rows_alone) <= 1 and total(rows_alone) <= 1.1 * total(best):
         return rows_alone
-    wanted = {quantity: best[quantity] for quantity in encoding.quantities}
-    if (model.doubtful & (best["overlap"] > _GROWTH * floors["overlap"])).any():
-        wanted = {
-            quantity: np.minimum(shots, _GROWTH * floors[quantity]) for quantity, shots in wanted.items()
-        }
+    wanted = _next_step({quantity: best[quantity] for quantity in encoding.quantities}, floors, model.gap)
     more_scores = top_up(wanted, means, 1.03, settings)
     if rounds < _MOST_ROUNDS and more_scores is not None:
         return more_scores
     warnings.warn(f"{rounds} rounds did not reach the precision; the error bars say what did", stacklevel=2)
     return best
+
+
+def _next_step(wanted: dict[Quantity, Floats], had: Shots, gap: Floats) -> dict[Quantity, Floats]:
+    """The wanted shots, or a step towards them where they rest on logits that are still in doubt."""
+    # A wide gap is brought down to about 1, at which most sources turn out to need no more.
+    growth = np.where(gap > 1, (gap**2).clip(_LEAST_GROWTH, _GROWTH), _GROWTH)
+    if not ((gap > _DOUBT) & (wanted["overlap"] > growth * had["overlap"])).any():
+        return wanted
+    return {
+        quantity: np.minimum(shots, (growth if quantity == "overlap" else _GROWTH) * had[quantity])
+        for quantity, shots in wanted.items()
+    }
 
 
 def top_up(
@@ -117,6 +126,6 @@ def coherent_row_shots(problem: RowProblem, sources: Sources, precision: float, 
     flat = problem.mask / allowed[..., None]
     if settings.options.attention_precision is None:
         flat = np.full((*allowed.shape, problem.d), 1 / problem.d)
-    kept = smallest(lambda shots: delivered(flat * (1 - flat) / shots) <= precision - sources.bias_bound / 4)
+    kept = smallest(lambda shots: delivered(flat * (1 - flat) / shots) / (precision - sources.bias_bound / 4))
     shots = max(kept, LEAST_KEPT) / sources.kept_share.reshape(allowed.shape)
     return np.maximum(shots, 30 * allowed)

@@ -47,6 +47,14 @@ def test_what_it_prints_is_measured(cli, encoding, darkest):
     assert "Alpaydin" in text
 
 
+def test_the_expected_error_is_the_mean_over_seeds(cli):
+    layer, x, _ = load_demo()
+    noise = float(re.search(r"^attention +\S+ +(\S+)$", cli("demo --seed 0").stdout, re.M).group(1))
+    runs = np.array([qattn.run(layer, x, seed=seed, backend="numpy").attention for seed in range(30)])
+    # One run's error varies by a tenth, so the mean of thirty by 2%.
+    assert noise == pytest.approx(abs(runs - layer.reference(x).attention).sum(axis=2).mean() / 2, rel=0.08)
+
+
 def test_the_demo_saves_its_raw_counts(cli):
     outcome = cli("demo --projection compiled --values compiled --shots 20 --keep-counts -o r.json")
     assert "two-qubit gates" in outcome.stdout

@@ -5,7 +5,7 @@ import pytest
 
 import qattn
 from qattn.estimation.jacobian import SoftmaxJacobian
-from tests.oracle import distance, formula, problem
+from tests.oracle import distance, formula, many_tokens, problem
 
 TARGETS = {"precision": "output", "attention_precision": "attention"}
 
@@ -43,6 +43,52 @@ def test_the_error_delivered_is_the_one_asked_for(size, settings, options, targe
     name, expected = TARGETS[target], formula(layer, x, options.get("mask"))
     results = [qattn.run(layer, x, seed=seed, **{target: 0.01}, **options) for seed in range(4)]
     assert np.mean([distance(getattr(one, name), getattr(expected, name)) for one in results]) < 0.012
+
+
+@pytest.mark.parametrize(
+    ("n", "beta", "target", "error"),
+    [
+        (48, 15, "precision", 0.01),
+        (128, 35, "precision", 0.01),
+        (128, 100, "precision", 0.01),
+        (256, 35, "precision", 0.005),
+        (64, -100, "precision", 0.01),
+        (64, 35, "attention_precision", 0.1),
+    ],
+)
+def test_peaked_rows_over_many_tokens_get_the_precision(n, beta, target, error):
+    layer, x = many_tokens(n, beta)
+    name, expected = TARGETS[target], layer.reference(x)
+    results = [qattn.run(layer, x, seed=seed, backend="numpy", **{target: error}) for seed in range(3)]
+    delivered = np.mean([distance(getattr(one, name), getattr(expected, name)) for one in results])
+    assert 0.6 * error < delivered < 1.1 * error
+
+
+def test_a_precision_that_the_rounds_do_not_reach_warns(monkeypatch):
+    monkeypatch.setattr("qattn.planning.precision._MOST_ROUNDS", 2)
+    with pytest.warns(UserWarning, match="did not reach the precision"):
+        qattn.run(*many_tokens(16, 1000), seed=0, attention_precision=0.01)
+
+
+@pytest.mark.parametrize("target", TARGETS)
+@pytest.mark.parametrize(("n", "beta"), [(4, 1), (4, 10), (16, 4)])
+def test_resources_forecasts_the_shots(n, beta, target):
+    layer, x = many_tokens(n, beta)
+    shots = [qattn.run(layer, x, seed=seed, backend="numpy", **{target: 0.01}).shots for seed in range(4)]
+    assert qattn.resources(layer, x, **{target: 0.01}).shots == pytest.approx(np.mean(shots), rel=0.1)
+
+
+@pytest.mark.parametrize(("beta", "shots"), [(1, 10), (3, 10_000), (100, 300)])
+def test_resources_forecasts_the_error_also_of_scores_at_1(beta, shots):
+    eye = np.eye(4)
+    layer = qattn.Attention(eye, eye, eye, beta=beta)
+    x = np.random.default_rng(0).dirichlet(np.full(4, 20.0), 12)
+    options, expected = {"shots": shots, "projection": "compiled"}, layer.reference(x)
+    results = [qattn.run(layer, x, seed=seed, backend="numpy", **options) for seed in range(20)]
+    for name, error in qattn.resources(layer, x, **options).expected_error.items():
+        # The mean of 960 or more absolute errors varies by under 3%.
+        seen = np.mean([distance(getattr(one, name), getattr(expected, name)) for one in results])
+        assert error == pytest.approx(seen, rel=0.1), name
 
 
 def test_tied_scores_at_a_low_temperature_are_resolved():
@@ -88,6 +134,9 @@ def test_the_response_is_the_softmaxs_jacobian(with_values):
     response = SoftmaxJacobian(attention, values if with_values else None)
     np.testing.assert_allclose(response.shift(change), np.einsum("ijk,ij->ik", jacobian, change))
     np.testing.assert_allclose(response.variance(own), np.einsum("ijk,ij->ik", jacobian**2, own))
+    assert (response.pull(importance) * change).sum() == pytest.approx(
+        (importance * response.moved(change)).sum()
+    )
     np.testing.assert_allclose(
         response.leverage(importance), np.einsum("ijk,ik->ij", jacobian**2, importance)
     )

@@ -1,0 +1,85 @@
+"""Error bars where noise in the scores is too large for the softmax's tangent."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import qattn
+from qattn.estimation.jacobian import SoftmaxJacobian
+from qattn.estimation.logits import NoisyLogits
+from qattn.estimation.scores import Scores
+from qattn.model.problem import RowProblem
+from tests.oracle import coverage, many_tokens
+
+
+def noisy_logits(values, stderr, beta, mask=None):
+    values = np.array(values, dtype=float)[None]
+    mask = np.ones(values.shape, dtype=bool) if mask is None else mask[None]
+    scores = Scores(values * mask, mask * np.square(stderr), np.zeros((0, *values.shape)))
+    return NoisyLogits(RowProblem(mask, beta), scores)
+
+
+@pytest.mark.parametrize("n", [6, 48])
+@pytest.mark.parametrize("beta", [3, 15, -100, 1000])
+@pytest.mark.parametrize(
+    "budget",
+    [{"precision": 0.01}, {"shots": 30, "projection": "compiled"}, {"shots": 300}, {"shots": 10_000}],
+    ids=str,
+)
+def test_few_entries_lie_far_out(n, beta, budget):
+    layer, x = many_tokens(n, beta)
+    expected = layer.reference(x)
+    results = [qattn.run(layer, x, seed=seed, backend="numpy", **budget) for seed in (5, 6)]
+    for name in ("attention", "output"):
+        ratios = np.array(
+            [
+                abs(getattr(one, name) - getattr(expected, name)) / getattr(one, f"{name}_stderr")
+                for one in results
+            ]
+        )
+        # Five standard errors take a fluctuation of three or more, which 0.13% of the sources have.
+        assert (ratios > 5).sum() <= 1 + 0.002 * ratios.size, name
+        assert ratios.max() < 20, name
+        assert n < 48 or np.mean(ratios < 1.96) > 0.85, name
+
+
+@pytest.mark.parametrize(
+    "budget", [{"precision": 0.01}, {"attention_precision": 0.02}, {"shots": 1000}], ids=str
+)
+def test_the_tails_do_not_widen_ordinary_intervals(budget):
+    layer, x = many_tokens(24, beta=2)
+    results = [qattn.run(layer, x, seed=seed, backend="numpy", **budget) for seed in range(10)]
+    for name in ("attention", "output"):
+        assert 0.92 <= coverage(results, layer.reference(x), name) <= 0.98, name
+
+
+def test_a_source_that_may_yet_lead_has_a_wide_error_bar():
+    logits = noisy_logits([[0.5, 0.47, -0.5]], [0.0001, 0.01, 0.01], beta=1000)
+    attention, output = np.sqrt(logits.row_variances(np.eye(3)[None], [np.zeros((1, 1, 3))] * 2))[:, 0, 0]
+    # The second is three standard errors behind, so the truth may be (0, 1, 0). The third is out of reach.
+    for stderr in (attention, output):
+        assert (stderr[:2] > 0.19).all()
+        assert stderr[2] < 1e-12
+
+
+def test_the_bias_of_many_noisy_sources_is_that_of_draws():
+    rng = np.random.default_rng(0)
+    noisy = np.arange(4000) % 2
+    logits = noisy_logits(np.zeros((1, 4000)), 0.05 * noisy, beta=10)
+    weights = np.exp(0.5 * noisy * rng.normal(size=(50, 4000)))
+    drawn = (weights @ noisy / weights.sum(axis=1)).mean() - 0.5
+    bias = SoftmaxJacobian(logits.attention, noisy[None, :, None]).moved(logits.bias())
+    # One draw scatters by a tenth of the bias.
+    assert bias.item() == pytest.approx(drawn, rel=0.06)
+
+
+@given(st.integers(0, 999), st.integers(1, 6), st.floats(-1e200, 1e200), st.floats(0, 10))
+def test_errors_are_finite_and_zero_where_masked(seed, n, beta, stderr):
+    rng, mask = np.random.default_rng(seed), np.tri(n, dtype=bool)
+    logits = noisy_logits(rng.normal(size=(n, n)).clip(-1, 1), stderr * rng.random((n, n)), beta, mask)
+    own = [np.zeros((1, n, n)), np.zeros((1, n, 2))]
+    attention, output = logits.row_variances(rng.dirichlet(np.ones(2), (1, n)), own)
+    assert not attention[0, ~mask].any()
+    assert not attention[0, 0].any()
+    assert all(((variance >= 0) & (variance < 2)).all() for variance in (attention, output))
