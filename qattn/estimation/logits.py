@@ -25,6 +25,8 @@ _LINEAR_UP_TO = 0.15
 _SATURATED = 1.5
 # Half of what a rise of this many standard errors adds to a weight is about its root-mean-square error.
 _LIKELY = 1.7
+# A source that such a rise gives this share of its row may well be its true leader.
+_LEADING = 0.9
 #: A logit is taken to lie within this many standard errors of its estimate.
 UNLIKELY = 4.0
 # What such a rise does to a row must lie within this many of the row's standard errors.
@@ -89,28 +91,27 @@ class NoisyLogits:
     def row_variances(self, values: Floats, own: list[Floats]) -> list[Floats]:
         """The squared errors of attention and of ``attention @ values``, with those of their ``own`` shots.
 
-        Each is the tangent's variance and the squared bias, or more if one source alone could move the entry
-        far beyond that.
+        Each is the tangent's variance and the squared bias, or more where another source may lead the
+        row, or where one source alone could move the entry far beyond that.
         """
         jacobians = [SoftmaxJacobian(self.attention), SoftmaxJacobian(self.attention, values)]
         if self.variance.max() <= _LINEAR_UP_TO**2:
             return [rows + self._tangent(one, 1.0) for one, rows in zip(jacobians, own, strict=True)]
 
         damping, bias = _SATURATED / np.sqrt(self._apart).clip(_SATURATED), self.bias()
-        likely = (self._taken(_LIKELY * self.gap) / 2) ** 2
+        taken = self._taken(_LIKELY * self.gap)
         # However many sources may lead, they cannot all do so.
-        likely /= likely.sum(axis=-1, keepdims=True).clip(1)
+        likely = (taken / 2) ** 2 / ((taken / 2) ** 2).sum(axis=-1, keepdims=True).clip(1)
         # A small gap has a short tail, where three standard errors are enough to guard against.
         reach = np.minimum(3 + self.gap**2 / 2, UNLIKELY)
-        unlikely = (self._taken(reach * self.widest_gap) / _TAIL) ** 2
-        one_source = np.maximum(likely, unlikely)
-        return [
-            np.maximum(
-                rows + self._tangent(one, damping) + one.moved(bias) ** 2,
-                rows * (3 / _TAIL) ** 2 + _by_one_source(one, one_source),
-            )
-            for one, rows in zip(jacobians, own, strict=True)
-        ]
+        one_source = np.maximum(likely, (self._taken(reach * self.widest_gap) / _TAIL) ** 2)
+        variances = []
+        for one, rows in zip(jacobians, own, strict=True):
+            usual = self._tangent(one, damping) + one.moved(bias) ** 2
+            other_leader = one.scattered(likely * (taken > _LEADING))
+            tail = rows * (3 / _TAIL) ** 2 + _by_one_source(one, one_source)
+            variances.append(np.maximum(rows + np.maximum(usual, other_leader), tail))
+        return variances
 
     def _tangent(self, jacobian: SoftmaxJacobian, damping: Floats | float) -> Floats:
         own = jacobian.variance((damping * self.gain) ** 2 * self.scores.own)
