@@ -42,7 +42,8 @@ def execute_calls(plan: Plan[T], engine: IBMEngine, progress: Progress | None) -
                 allowed = True
             plan = _seeded(plan, int(record.entropy or 0))
             budget = Budget(budget_seconds(options), _CURE, forecast[number:], tuple(charges), engine.job_cap)
-            record = engine.call(file, partial(next_round, plan, engine, budget, file, 0), budget, progress)
+            begun = engine.for_record(record)
+            record = begun.call(file, partial(next_round, plan, begun, budget, file, 0), budget, progress)
             with file.decoding():
                 measured = measurements(record, 0)
             # Numbers below 0 keep the earlier calls apart from the next record's own stage.

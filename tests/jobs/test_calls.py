@@ -87,6 +87,21 @@ def test_a_call_is_refused_if_the_allowance_covers_only_its_first_stage(ibm):
     with pytest.raises(DeviceError, match="the allowance has 3 s left"):
         qattn.scaled_dot_product_attention(Q, Q, Q, **OPTIONS)
     assert not ibm.jobs
+    ibm.allowance = 600
+    qattn.scaled_dot_product_attention(Q, Q, Q, **OPTIONS)
+    assert names() == ["call", "call"]
+
+
+def test_a_call_is_taken_up_when_another_device_has_become_the_least_busy(ibm):
+    ibm.queues, ibm.fates = {"ibm_lagos": 1, "ibm_lima": 5}, ["Completed", "Failed"]
+    with pytest.raises(DeviceError, match="job1 failed"):
+        qattn.scaled_dot_product_attention(Q, Q, Q, **OPTIONS | {"backend": "least_busy"})
+    ibm.queues["ibm_lima"] = 0
+    qattn.scaled_dot_product_attention(Q, Q, Q, **OPTIONS | {"backend": "least_busy"})
+    assert [(job.id, job.request["backend"]) for job in ibm.paid] == [
+        ("job0", "ibm_lagos"),
+        ("job2", "ibm_lagos"),
+    ]
 
 
 def test_least_busy_is_chosen_for_the_tokens_of_the_first_pass(ibm):

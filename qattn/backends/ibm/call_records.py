@@ -52,9 +52,10 @@ class Pass:
         if not _locked(path, self._claims):  # The same call is running elsewhere.
             path = default_path(new, "call")
         file = RecordFile(path)
-        if path.exists():
+        if path.exists() and file.read().stages:
             logger.warning("Taking up the jobs of an unfinished call from %s.", path)
         else:
+            path.unlink(missing_ok=True)  # The call was refused, and sent nothing.
             file.create(new)
         self._calls.append((key, path, None))
         return file

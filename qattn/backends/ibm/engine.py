@@ -148,6 +148,13 @@ class IBMEngine(CompilingEngine):
             task=task,
         )
 
+    def for_record(self, record: Record) -> IBMEngine:
+        """This engine, or one like it on the device where ``"least_busy"`` began that call."""
+        if (record.backend, record.instance) == (self.device.name, self.device.account.instance):
+            return self
+        device = Device(record.backend, Account(record.account, record.instance))
+        return IBMEngine(device, pass_manager=self.pass_manager, sampler_options=self.sampler_options)
+
     def execute(
         self,
         experiments: Sequence[Experiment],
@@ -165,7 +172,7 @@ class IBMEngine(CompilingEngine):
         budget = Budget(cure="make the same call again with a larger one", job_cap=self.job_cap)
         with Pass() as calls:
             file = calls.open(self.key(experiments), self.new_record(None))
-            record = self.call(file, lambda: experiments, budget, progress)
+            record = self.for_record(file.read()).call(file, lambda: experiments, budget, progress)
             with file.decoding():
                 return [one.outcomes for one in measurements(record, 0)]
 
@@ -186,8 +193,9 @@ class IBMEngine(CompilingEngine):
         """
         device, options = self.device, dict(self.sampler_options or {})
         options.pop("max_execution_time", None)
-        facts: list[object] = [device.name, device.account.instance, device.use_fractional_gates]
-        facts += [device.calibration_id, options]
+        # The shortest queue may be another one when the call is made again.
+        place = [device.account.name] if self.least_busy else [device.name, device.account.instance]
+        facts: list[object] = [place, device.use_fractional_gates, device.calibration_id, options]
         for one in experiments:
             facts += [one.name, circuit_fingerprint(one.circuit), _hash(one.values), one.keep_counts]
             facts += [decoder_to_dict(one.decoder), one.probes, one.calibrate_readout]
