@@ -1,4 +1,4 @@
-"""Accuracy on a fake Heron against size, with and without mitigation, beside the baseline's circuits."""
+"""Errors under realistic noise: what each of qattn's steps gains, and what twirling and decoupling do."""
 
 from __future__ import annotations
 
@@ -10,25 +10,28 @@ import numpy as np
 from matplotlib.figure import Figure
 from qiskit import QuantumCircuit
 from qiskit.transpiler import generate_preset_pass_manager
-from qiskit_ibm_runtime.fake_provider import FakeKingston
 
 import qattn
 from benchmarks import baseline
 from benchmarks.common import Tables, distance, markdown, problem, rmse
 from benchmarks.pictures import save_figure
+from qattn.backends.simulators.choice import fake_device
 from qattn.backends.simulators.local import LocalEngine
 from qattn.experiments.decoders import RowDecoder
 from qattn.experiments.experiment import Experiment
 from qattn.experiments.template import Template
 
-DEVICE = FakeKingston()
-SIZES = ((2, 2), (4, 4), (8, 4), (8, 8))
+TOKENS, FEATURES, SHOTS = 4, (2, 4, 8), 20_000
+#: Each seed draws a problem and a drift.
 SEEDS = range(3)
-QATTN = {
-    f"{projection}, {'mitigated' if mitigate else 'raw'}": {"projection": projection, "mitigate": mitigate}
-    for projection in ("block", "compiled")
-    for mitigate in (False, True)
+STOCK = "stock Qiskit"
+#: Each adds one step to the one before it. All have the block projection, as the stock circuits do.
+STEPS = {
+    "qattn's circuits": {"cut": False, "mitigate": False},
+    "mitigated": {"cut": False},
+    "mitigated and cut": {"cut": 4},
 }
+ERRORS = ("score RMSE", "attention", "output")
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,8 +46,9 @@ class Fixed(Template):
 
 def run_baseline(n: int, d: int, seed: int, shots: int) -> tuple[np.ndarray, ...]:
     """The baseline's circuits after a plain level-2 transpilation, under the noise that qattn's get."""
-    manager = generate_preset_pass_manager(2, DEVICE, seed_transpiler=0)
-    engine, seeds = LocalEngine(DEVICE, pass_manager=manager), np.random.SeedSequence(seed)
+    device = fake_device("fake_kingston")
+    manager = generate_preset_pass_manager(2, device, seed_transpiler=0)
+    engine, seeds = LocalEngine(device, pass_manager=manager, realistic=True), np.random.SeedSequence(seed)
 
     def sample(circuits: list[QuantumCircuit], shots: int) -> list[np.ndarray]:
         work = [
@@ -59,15 +63,17 @@ def run_baseline(n: int, d: int, seed: int, shots: int) -> tuple[np.ndarray, ...
         return baseline.run(*baseline.problem(n, d, seed), shots=shots)
 
 
-def errors(maker: str, n: int, d: int, shots: int) -> np.ndarray:
-    """The score RMSE and the errors of attention and output, as means over problems."""
+def errors(maker: str | dict[str, object], n: int, d: int, seeds: range = SEEDS) -> np.ndarray:
+    """The errors of the stock circuits, or of a run with these options, as means over the seeds."""
     found = []
-    for seed in SEEDS:
+    for seed in seeds:
         layer, x = problem(n, d, seed)
-        if maker == "baseline":
-            scores, attention, output = run_baseline(n, d, seed, shots)
+        if isinstance(maker, str):
+            scores, attention, output = run_baseline(n, d, seed, SHOTS)
         else:
-            result = qattn.run(layer, x, backend=DEVICE, shots=shots, seed=seed, **QATTN[maker])
+            result = qattn.run(
+                layer, x, seed=seed, **{"backend": "realistic_kingston", "shots": SHOTS} | maker
+            )
             scores, attention, output = result.scores, result.attention, result.output
         exact = layer.reference(x)
         found.append(
@@ -77,32 +83,40 @@ def errors(maker: str, n: int, d: int, shots: int) -> np.ndarray:
 
 
 def against_size(images: Path) -> str:
-    names, labels = ["score RMSE", "attention error", "output error"], [f"{n} × {d}" for n, d in SIZES]
-    figure, found = Figure(figsize=(10, 3.2), layout="constrained"), {}
+    figure, rows = Figure(figsize=(10, 3.2), layout="constrained"), []
     panels = figure.subplots(1, 3, sharey=True)
-    for maker, style in zip(["baseline", *QATTN], ("ks:", "C0o--", "C0o-", "C1^--", "C1^-"), strict=True):
-        found[maker] = np.array([errors(maker, n, d, 20_000) for n, d in SIZES])
-        for axes, name, values in zip(panels, names, found[maker].T, strict=True):
-            axes.semilogy(labels, values, style, label=maker)
-            axes.set(title=name, xlabel="n × d")
+    for (name, maker), style in zip(
+        ({STOCK: STOCK} | STEPS).items(), ("ks:", "o--", "^-", "D-"), strict=True
+    ):
+        found = np.array([errors(maker, TOKENS, d) for d in FEATURES])
+        rows.append([name, *(f"{value:.4f}" for value in found[-1])])
+        for axes, title, values in zip(panels, ERRORS, found.T, strict=True):
+            axes.semilogy([str(d) for d in FEATURES], values, style, label=name)
+            axes.set(title=title, xlabel="features")
+    panels[0].set_ylabel("error")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
     save_figure(figure, images / "noise.png")
-    rows = [
-        [label, maker, *(f"{value:.4f}" for value in values[size])]
-        for size, label in enumerate(labels)
-        for maker, values in found.items()
-    ]
-    return markdown(["n × d", "circuits", *names], rows)
+    return markdown([f"d = {FEATURES[-1]}", *ERRORS], rows)
 
 
-def many_shots() -> str:
-    rows = []
-    for projection in ("compiled", "block"):
-        raw, mitigated = (errors(f"{projection}, {kind}", 4, 4, 100_000)[0] for kind in ("raw", "mitigated"))
-        rows.append([projection, f"{raw:.4f}", f"{mitigated:.4f}", f"{raw / mitigated:.1f}"])
-    return markdown(["projection", "score RMSE, raw", "mitigated", "factor"], rows)
+def suppression() -> str:
+    """What is left after calibration, from the noisy probabilities themselves, so without shot noise."""
+    rows, devices = [], ("realistic_kingston", "realistic_pittsburgh")
+    for circuits, route, case in [
+        ("whole", {"cut": False}, (TOKENS, FEATURES[-1], SEEDS)),
+        ("cut", {"projection": "compiled"}, (8, 16, SEEDS[:1])),
+    ]:
+        for name in ("neither", "decoupling", "twirling"):
+            own = {
+                "twirling": {"enable_gates": name == "twirling"},
+                "dynamical_decoupling": {"enable": name == "decoupling"},
+            }
+            options = route | {"shots": None, "sampler_options": own}
+            found = np.mean([errors(options | {"backend": device}, *case) for device in devices], axis=0)
+            rows.append([f"{circuits}, {name}", *(f"{value:.4f}" for value in found)])
+    return markdown(["circuits", *ERRORS], rows)
 
 
 def tables(images: Path) -> Tables:
-    yield "mitigation", many_shots()
     yield "noise", against_size(images)
+    yield "suppression", suppression()
