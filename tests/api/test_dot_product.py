@@ -14,6 +14,7 @@ from qattn import scaled_dot_product_attention as sdpa
 from qattn.backends.simulators.noiseless.engine import AerEngine
 from qattn.experiments.outcomes import SummedRows
 from qattn.model.simplex import SimplexMap, row_groups, span_of
+from qattn.results.routes import merged_route
 
 
 def formula(q, k, v, bias=0.0, scale=None):
@@ -219,6 +220,30 @@ def test_a_precision_and_a_profile(tmp_path):
     assert (result.route["projection"], result.route["values"]) == ("compiled", "compiled")
     (tmp_path / "own.toml").write_text('version = 1\nbackend = "aer"\n[options]\nvalues = "channel"\n')
     assert sdpa(q, k, v, backend=tmp_path / "own.toml", details=True).route["values"] == "channel"
+
+
+def test_cut_circuits_give_the_formula_and_say_so():
+    q, k, v = operands((2, 4, 4), (2, 4, 4), (2, 4, 4))
+    result = sdpa(q, k, v, is_causal=True, backend="numpy", cut=2, shots=None, details=True)
+    np.testing.assert_allclose(result.output, formula(q, k, v, np.where(np.tri(4), 0, -np.inf)), atol=1e-12)
+    assert (result.route["cut"], result.route["cut_circuits"]) == (2, "scores and rows")
+
+
+def test_all_heads_share_a_budget_of_seconds():
+    q, k, v = operands((2, 2, 2), (2, 2, 2), (2, 2, 1))
+    result = sdpa(q, k, v, backend="fake_manila", seconds=30, mitigate=False, seed=0, details=True)
+    assert 24 < result.seconds <= 30
+    assert result.route["caveat"].endswith("gate errors in the scores and rows")
+
+
+def test_a_route_says_what_holds_for_any_of_its_pieces():
+    routes = [
+        {"cut": False, "caveat": "gate errors in the scores"},
+        {"cut": 3, "cut_circuits": "rows", "caveat": "gate errors in the rows"},
+        {"cut": 2, "cut_circuits": "rows"},
+    ]
+    expected = {"cut": 3, "cut_circuits": "rows", "caveat": "gate errors in the scores and rows"}
+    assert merged_route(routes) == merged_route(routes[::-1]) == expected
 
 
 def test_a_fake_device():

@@ -1,13 +1,16 @@
 """Tiny models with random weights, so that nothing is downloaded."""
 
 import sys
+from functools import partial
 
 import pytest
 
 torch = pytest.importorskip("torch")
 transformers = pytest.importorskip("transformers")
 
-from qattn.torch import on_circuits  # noqa: E402
+import qattn.torch  # noqa: E402
+
+on_circuits = partial(qattn.torch.on_circuits, backend="numpy")
 
 TOKENS = torch.tensor([[3, 1, 4, 1], [9, 2, 6, 5]])
 LEFT = torch.tensor([[1, 1, 1, 1], [0, 0, 1, 1]])
@@ -111,12 +114,9 @@ def test_attention_that_is_no_plain_softmax_is_refused():
         model(TOKENS)
 
 
-@torch.no_grad()
-def test_the_logits_converge_with_the_shots():
-    model, errors = build("gpt2"), []
-    for shots in (10**4, 10**10):
-        with on_circuits(model, shots=shots, seed=0):
-            found = model(TOKENS).logits
-        errors.append((found - model(TOKENS).logits).abs().mean())
-    # The noise falls a thousandfold.
-    assert 0 < errors[1] < errors[0] / 100
+def test_the_next_tokens_converge_with_the_shots():
+    from benchmarks.distilgpt2 import measure
+
+    few, many = (measure(build("gpt2"), TOKENS, seeds=1, shots=shots) for shots in (10**4, 10**8))
+    # The divergence falls as 1 / shots.
+    assert 0 < many.divergence < few.divergence / 1000

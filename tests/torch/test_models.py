@@ -2,6 +2,7 @@ import copy
 import inspect
 import io
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import pytest
 from hypothesis import given
@@ -13,7 +14,9 @@ from torch import nn  # noqa: E402
 from torch.nn.attention.bias import causal_lower_right  # noqa: E402
 from torch.nn.functional import scaled_dot_product_attention as imported_early  # noqa: E402
 
-from qattn.torch import on_circuits  # noqa: E402
+import qattn.torch  # noqa: E402
+
+on_circuits = partial(qattn.torch.on_circuits, backend="numpy")
 
 pytestmark = pytest.mark.filterwarnings("ignore:The PyTorch API of nested tensors")
 

@@ -57,7 +57,7 @@ def cosine_formula(z):
 class Subject(torch.nn.Module):
     def __init__(self, name, **options):
         super().__init__()
-        self.name, self.options = name, {"shots": None} | options
+        self.name, self.options = name, {"backend": "numpy", "shots": None} | options
         self.layer = layer(mode="circuits", **self.options) if name == "circuits" else layer()
 
     def forward(self, z):
