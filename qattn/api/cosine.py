@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from qattn._util.arrays import Floats
 from qattn._util.checks import as_matrix
-from qattn.api.execution import execute_heads
+from qattn.api.execution import execute_heads, heads_of
 from qattn.api.setup import open_backend, require_engine
 from qattn.circuits.softmax import half_cosine
 from qattn.model.inputs import as_mask
@@ -57,16 +58,16 @@ def cosine_softmax(theta: Any, *, mask: Any = None, **options: Any) -> SoftmaxRe
         raise ValueError(
             f"every allowed angle in row {row} of theta is pi, which leaves it no weight; change one"
         )
-    settings, engine = open_backend(options)
+    allowed &= amplitudes > 0
+    logits = 2 * np.log(np.where(allowed, amplitudes, 1))
+    problem = Problem(None, RowProblem(allowed[None], bias=logits[None]))
+    settings, engine = open_backend(options, work=partial(heads_of, [problem]))
     unused = [name for name in _NOT_HERE if options.get(name) is not None]
     if unused or not settings.options.reloads or settings.options.planned:
         raise ValueError(
             f"{unused[0] if unused else 'this route'} does not apply to free angles; they go with a number "
             'of shots or None, and softmax="compiled" or "postselect"'
         )
-    allowed &= amplitudes > 0
-    logits = 2 * np.log(np.where(allowed, amplitudes, 1))
-    problem = Problem(None, RowProblem(allowed[None], bias=logits[None]))
     (estimate,), spent = execute_heads([problem], settings, require_engine(engine), None)
     rows = [estimate.attention[0], estimate.attention_stderr[0], estimate.success_rate[0]]
     attention, stderr, rate = (array[0] if one_row else array for array in rows)

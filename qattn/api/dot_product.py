@@ -10,13 +10,16 @@ import numpy as np
 
 from qattn._util.arrays import Floats
 from qattn._util.storage import Document
-from qattn.api.execution import execute_heads
+from qattn.api.execution import execute_heads, heads_of
 from qattn.api.pieces import Piece, batches, pieces_of
 from qattn.api.setup import open_backend, require_engine
 from qattn.backends.profiles import find_profile
 from qattn.estimation.jacobian import SoftmaxJacobian
-from qattn.model.operands import check_flags, operands, takes_causal_fifth, with_dropout
+from qattn.model.operands import Operands, check_flags, operands, takes_causal_fifth, with_dropout
+from qattn.model.problem import Problem
 from qattn.planning.head import Estimate
+from qattn.planning.heads import Heads
+from qattn.planning.settings import Settings
 from qattn.results.counts import ExperimentCounts, experiment_counts
 from qattn.results.routes import merged_route
 
@@ -104,11 +107,20 @@ def scaled_dot_product_attention(
     check_flags(dropout_p, scale, is_causal=is_causal, enable_gqa=enable_gqa, centre=centre)
     given = operands(query, key, value, attn_mask, is_causal, scale, enable_gqa)
     progress = run_options.pop("progress", None)
-    settings, engine = open_backend(_with_route(run_options))
+
+    def prepare(settings: Settings) -> tuple[Operands, list[tuple[list[Piece], Problem]]]:
+        dropped = given
+        if dropout_p or dropout_mask is not None:
+            rng = np.random.default_rng(settings.entropy)
+            dropped = with_dropout(given, float(dropout_p), dropout_mask, rng)
+        return dropped, batches(pieces_of(dropped, settings.options, centre), settings.options.reloads)
+
+    def heads(settings: Settings) -> Heads:
+        return heads_of([problem for _, problem in prepare(settings)[1]], settings)
+
+    settings, engine = open_backend(_with_route(run_options), work=heads if given.bias.size else None)
     keys, reloads = given.key.shape[-2], settings.options.reloads
-    if dropout_p or dropout_mask is not None:
-        given = with_dropout(given, float(dropout_p), dropout_mask, np.random.default_rng(settings.entropy))
-    work = batches(pieces_of(given, settings.options, centre), reloads)
+    given, work = prepare(settings)
     problems = [problem for _, problem in work]
     estimates, spent = execute_heads(problems, settings, require_engine(engine), progress)
 

@@ -131,6 +131,9 @@ def attend(
         # Drawn as PyTorch draws it, so that torch.manual_seed, checkpointing and vmap govern it.
         kept = torch.nn.functional.dropout(query.new_ones(shape), float(dropout_p)) != 0
 
+    if gradient and torch.is_grad_enabled():
+        # A device then keeps the record of this call, for a training run that is killed to take up.
+        options["_training"] = True
     flags: dict[str, Any] = {"is_causal": is_causal, "scale": scale, "enable_gqa": enable_gqa}
     call, inputs = _Call(float(dropout_p), flags, options), (query, key, value, mask)
     # With the twin, the circuits give the values alone.
@@ -155,9 +158,9 @@ def _operand(tensor: Tensor, name: str) -> Tensor:
 
 
 def _mask(mask: Tensor) -> Tensor:
-    check_tensor(mask, "attn_mask")
     if type(mask).__name__ == "CausalBias":
         raise ValueError("attn_mask is a CausalBias, which holds no entries; give the mask as booleans")
+    check_tensor(mask, "attn_mask")
     return _autocast(mask)
 
 

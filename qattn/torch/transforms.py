@@ -48,8 +48,9 @@ def refuse_graph() -> NoReturn:
 
 def refuse_tracing() -> None:
     """Refuse a tracer, which would replay this call's outcomes for every input."""
-    # PyTorch 2.4 has no way to ask for make_fx.
-    if torch.jit.is_tracing() or getattr(proxy_tensor, "get_proxy_mode", lambda: None)() is not None:
+    # The second name is that of PyTorch 2.4.
+    make_fx_mode = vars(proxy_tensor).get("get_proxy_mode") or vars(proxy_tensor)["get_innermost_proxy_mode"]
+    if torch.jit.is_tracing() or make_fx_mode() is not None:
         refuse_graph()
 
 

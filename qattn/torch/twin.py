@@ -56,7 +56,7 @@ def apply_ansatz(angles: Tensor, vectors: Tensor) -> Tensor:
     # exp(-i t G / 2) = 1 + (cos(t / 2) - 1) G² - i sin(t / 2) G, where G² is 0 or 1 on each basis state.
     stay = 1 + (half.cos() - 1) * (diagonal + across).abs() - 1j * half.sin() * diagonal
     cross, size = -1j * half.sin() * across, partners.shape[1]
-    state = torch.nn.functional.pad(vectors, (0, 0, 0, size - len(vectors))).to(kind)
+    state = torch.cat([vectors, vectors.new_zeros(size - len(vectors), vectors.shape[1])]).to(kind)
     gates = zip(stay[..., None].unbind(-3), cross[..., None].unbind(-3), partners, tables[1], strict=True)
     for own, other, partner, mixes in gates:
         state = own * state + other * state.index_select(-2, partner) if mixes.any() else own * state

@@ -153,7 +153,7 @@ TRANSFORMS = VALUES | FIRST | FURTHER
 
 @pytest.mark.parametrize("name", FORMULAS)
 @pytest.mark.parametrize("transform", TRANSFORMS)
-def test_a_transform_gives_the_right_value_or_says_why_not(transform, name):
+def test_a_transform_gives_the_right_value_or_says_why_not(transform, name, monkeypatch):
     apply = TRANSFORMS[transform]
     if name == "measured" and transform not in VALUES:
         with pytest.raises(RuntimeError, match='gradient="twin"'):
@@ -162,7 +162,9 @@ def test_a_transform_gives_the_right_value_or_says_why_not(transform, name):
         with pytest.raises(RuntimeError, match=r'set_mode\("twin"\)|torch.func.jacrev works'):
             apply(Subject(name))
     else:
-        torch.testing.assert_close(apply(Subject(name)), apply(FORMULAS[name]), rtol=0, atol=1e-9)
+        found = apply(Subject(name))
+        monkeypatch.setattr(torch, "compile", lambda function, **_: function)
+        torch.testing.assert_close(found, apply(FORMULAS[name]), rtol=0, atol=1e-9)
 
 
 def test_the_functions_and_the_module_compile_directly():
@@ -190,7 +192,7 @@ GRAPHS = {
 @pytest.mark.parametrize("name", ["drop-in", "circuits"])
 @pytest.mark.parametrize("capture", GRAPHS)
 def test_no_graph_keeps_outcomes_as_constants(capture, name):
-    with pytest.raises(RuntimeError, match=r"qattn (reads|needs) the values|torch.compiler.disable"):
+    with pytest.raises(RuntimeError, match=r"qattn (reads|needs) the values|disable\("):
         GRAPHS[capture](Subject(name))
 
 
