@@ -96,7 +96,7 @@ def simplified_level(table: Floats, reached: Flags) -> tuple[Level, Floats]:
     return Level(tuple(parities), final), steps[:, needed]
 
 
-def _differ(angles: Floats, used: Flags) -> bool:
+def _differ(angles: Array, used: Array) -> bool:
     """Whether two branches that are both reached, along the third axis, have different angles."""
     return bool((used[:, :, 0] & used[:, :, 1] & (np.abs(angles[:, :, 0] - angles[:, :, 1]) > _SAME)).any())
 

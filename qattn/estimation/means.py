@@ -80,8 +80,8 @@ def means_of_counts(counts: Floats, observable: Observable, exact: bool) -> Mean
         if not exact:
             one_shot = smooth[2] / smooth[0] - (smooth[1] / smooth[0]) ** 2
             variance[some] = np.maximum(one_shot, 0) / np.maximum(sums[0], 1) * measured
-    mean, shots, variance = (one.reshape(counts.shape[:-1]) for one in (mean, shots, variance))
-    return Means(mean, shots, variance, resolution=_ROUND_OFF if exact else 1.0)
+    shape, resolution = counts.shape[:-1], _ROUND_OFF if exact else 1.0
+    return Means(mean.reshape(shape), shots.reshape(shape), variance.reshape(shape), resolution=resolution)
 
 
 def decode_means(decoder: MeanDecoder, outcomes: Outcomes, rng: np.random.Generator | None) -> Means:

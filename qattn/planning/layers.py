@@ -17,9 +17,10 @@ from qattn.model.task import Task
 from qattn.planning.head import Estimate, Head
 from qattn.planning.heads import Heads
 from qattn.planning.plan import Spent
+from qattn.planning.route_notes import RouteNotes
 from qattn.planning.settings import Settings
 from qattn.results.counts import experiment_counts
-from qattn.results.result import ARRAYS, Result
+from qattn.results.result import Result
 
 _DRAWS = 200
 
@@ -70,8 +71,15 @@ class Layers:
         heads = tuple(len(heads_of(one)) for one in layer.layers) if isinstance(layer, Stack) else None
         if not isinstance(layer, Attention):
             last = _by_head(self.finished, last.output, last.output_stderr)
+        given = self.task.as_given
         return Result(
-            **{name: self.task.as_given(getattr(last, name)) for name in ARRAYS},
+            scores=given(last.scores),
+            attention=given(last.attention),
+            output=given(last.output),
+            scores_stderr=given(last.scores_stderr),
+            attention_stderr=given(last.attention_stderr),
+            output_stderr=given(last.output_stderr),
+            success_rate=given(last.success_rate),
             shots=spent.shots,
             queries=spent.queries,
             bias_bound=_bias_bound(self.task, self.finished),
@@ -133,14 +141,12 @@ def _by_head(parts: Sequence[Estimate], output: Floats, stderr: Floats) -> Estim
 
 
 def _merged_route(parts: Sequence[Estimate]) -> Document:
-    """Every head's keys. The most biased head has the last word, but what any head has cut counts as cut."""
+    """Every head's keys. The most biased head has the last word, but the notes of all heads count."""
     route: Document = {}
     most_biased_first = sorted(parts, key=lambda part: -part.bias_bound)
     for part in reversed(most_biased_first):
         route |= part.route
-    if cuts := [part.route["cut"] for part in parts if part.route.get("cut")]:
-        route["cut"] = max(cuts)
-    return route
+    return route | RouteNotes.of_routes([part.route for part in parts]).to_dict()
 
 
 def _bias_bound(task: Task, finished: Sequence[Estimate]) -> float:

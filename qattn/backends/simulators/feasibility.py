@@ -56,7 +56,9 @@ def aer_seconds(backend: BackendV2 | None, circuit: QuantumCircuit, shots: float
     return gates * (_GATE_SECONDS + shots * (_SHOT_GATE_SECONDS + 2**qubits * _AMPLITUDE_SECONDS))
 
 
-def announcement(name: str, seconds: dict[str, float]) -> str | None:
+def announcement(
+    name: str, seconds: dict[str, float], cure: str = f"Use fewer shots. {NARROWER}"
+) -> str | None:
     """The warning for a run whose circuits, by name, take so many seconds, if that is long."""
     if (total := sum(seconds.values())) <= LONG_SECONDS:
         return None
@@ -64,7 +66,7 @@ def announcement(name: str, seconds: dict[str, float]) -> str | None:
     unit, size = next((unit, size) for unit, size in units if total >= 2 * size or unit == "minutes")
     return (
         f"simulating this on {name} will take about {total / size:,.0f} {unit}, mostly for the "
-        f"{max(seconds, key=seconds.__getitem__)} circuits. Use fewer shots. {NARROWER}"
+        f"{max(seconds, key=seconds.__getitem__)} circuits. {cure}"
     )
 
 

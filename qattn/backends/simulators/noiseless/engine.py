@@ -2,27 +2,34 @@
 
 from __future__ import annotations
 
+import warnings
 from abc import abstractmethod
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
+from time import perf_counter
 
 import numpy as np
 
 from qattn._util.arrays import Integers
 from qattn.backends.engine import Engine, Progress
+from qattn.backends.simulators.feasibility import announcement
 from qattn.backends.simulators.noiseless import on_aer, on_numpy
 from qattn.backends.simulators.noiseless.gates import MAX_QUBITS, Evolve
 from qattn.backends.simulators.noiseless.overlaps import branch_loads, branch_outcomes
 from qattn.backends.simulators.noiseless.rows import RowSimulator
-from qattn.backends.simulators.noiseless.simulator import Run, Simulator, Table, joined, sampled
+from qattn.backends.simulators.noiseless.simulator import Run, Simulator, Table, counted, joined, sampled
 from qattn.experiments.capabilities import Capabilities
 from qattn.experiments.experiment import Experiment
 from qattn.experiments.outcomes import Outcomes, draw
 from qattn.experiments.row_templates import RowTemplate
 from qattn.experiments.score_templates import INDICES
+
+# The pace of a round is judged after this long.
+_TRIAL_SECONDS = 2.0
+_QUICKER = 'The default route, with tokens="superposed" and softmax="compiled", is far quicker'
 
 
 class NoiselessEngine(Engine):
@@ -60,34 +67,20 @@ class NoiselessEngine(Engine):
             for one, loads in zip(experiments, branches, strict=True)
             if not loads and not isinstance(one.template, RowTemplate)
         )
-        done, total = Counter[str](), Counter[str]()
-        for experiment in experiments:
-            total[experiment.name] += experiment.bindings
-
-        def report(name: str, bindings: int) -> None:
-            done[name] += bindings
-            if progress is not None:
-                progress(name, done[name], total[name])
-
-        def tables_of(experiment: Experiment) -> Iterator[Table]:
-            left = experiment.bindings
-            while left:
-                yield (table := next(tables))
-                left -= len(table.weights)
-                report(experiment.name, len(table.weights))
-
+        meter = _Meter(self.capabilities.name, experiments, progress)
         results: list[Outcomes] = []
         for experiment, loads in zip(experiments, branches, strict=True):
+            done = partial(meter.add, experiment.name)
+            own = counted(tables, experiment.bindings, done)
             if isinstance(experiment.template, RowTemplate):
-                results.append(rows.outcomes(experiment, rng))
-                report(experiment.name, experiment.bindings)
+                results.append(rows.outcomes(experiment, rng, done))
             elif loads:
                 results.append(branch_outcomes(experiment, loads, simulator, rng))
-                report(experiment.name, experiment.bindings)
+                done(experiment.bindings)
             elif experiment.shots is None or experiment.index_shots is None:
-                results.append(joined(sampled(tables_of(experiment), experiment.shots, rng)))
+                results.append(joined(sampled(own, experiment.shots, rng)))
             else:
-                results.append(joined(_sampled_by_index(tables_of(experiment), experiment.index_shots, rng)))
+                results.append(joined(_sampled_by_index(own, experiment.index_shots, rng)))
         return results
 
 
@@ -113,6 +106,30 @@ class NumpyEngine(NoiselessEngine):
     @property
     def evolve(self) -> Evolve:
         return on_numpy.evolve
+
+
+class _Meter:
+    """Tells ``progress`` of the bindings that are done, and warns once if the rest will take long."""
+
+    def __init__(self, backend: str, experiments: Sequence[Experiment], progress: Progress | None) -> None:
+        self._backend, self._progress, self._warned = backend, progress, False
+        self._done, self._total = Counter[str](), Counter[str]()
+        for experiment in experiments:
+            self._total[experiment.name] += experiment.bindings
+        self._seconds, self._last = defaultdict[str, float](float), perf_counter()
+
+    def add(self, name: str, bindings: int) -> None:
+        """Count that many more bindings of the circuits of this name."""
+        self._done[name] += bindings
+        self._seconds[name] += perf_counter() - self._last
+        if self._progress is not None:
+            self._progress(name, self._done[name], self._total[name])
+        if not self._warned and self._seconds[name] > _TRIAL_SECONDS:
+            left = self._seconds[name] * (self._total[name] / self._done[name] - 1)
+            if message := announcement(self._backend, {name: left}, _QUICKER):
+                self._warned = True
+                warnings.warn(message, stacklevel=2)
+        self._last = perf_counter()
 
 
 def _sampled_by_index(tables: Iterator[Table], shots: Integers, rng: np.random.Generator) -> Iterator[Table]:

@@ -73,7 +73,8 @@ def _controlled(tensor: Array, gate: ControlledGate, axes: Sequence[int]) -> Arr
 def _multiplied(tensor: Array, matrix: Array, axes: Sequence[int]) -> Array:
     count, axes = len(axes), list(reversed(axes))
     # The columns for a qubit that is still in |0> would only meet zeros.
-    columns = matrix.reshape([2] * 2 * count)[..., *(slice(tensor.shape[axis]) for axis in axes)]
+    sizes = [2] * count + [tensor.shape[axis] for axis in axes]
+    columns = matrix.reshape([2] * 2 * count)[tuple(map(slice, sizes))]
     return np.moveaxis(np.tensordot(columns, tensor, (range(count, 2 * count), axes)), range(count), axes)
 
 

@@ -57,7 +57,7 @@ def branch_outcomes(
     else:
         widths = {"query_bits": loads["queries"].controls, "key_bits": loads["keys"].controls}
         widths |= {"test_bits": 1} if template.weights is None else {"ancilla_bits": 1, "test_bits": 1}
-        pieces = _pair_chances(*branches, *places)
+        pieces = _pair_chances(branches[0], branches[1], places[0], places[1])
 
     members = [2**load.controls for load in loads.values()]
     shots = None if experiment.shots is None else experiment.index_shots

@@ -7,6 +7,7 @@ residual, and each shot then takes its value from the outcomes of the source tha
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,7 +17,7 @@ from qattn._util.arrays import Floats, Integers, shares
 from qattn.backends.simulators.noiseless.probabilities import ROUND_OFF
 from qattn.backends.simulators.noiseless.row_counts import Chances, Shots, drawn_shots
 from qattn.backends.simulators.noiseless.shots import draw_by_group
-from qattn.backends.simulators.noiseless.simulator import Run, Simulator, joined, sampled
+from qattn.backends.simulators.noiseless.simulator import Run, Simulator, counted, joined, sampled
 from qattn.circuits.angles import Angles, Level, LoadAngles
 from qattn.circuits.row import read_once
 from qattn.circuits.superposed import superpose
@@ -50,11 +51,13 @@ class RowSimulator:
         self._simulator = simulator
         self._value_tables: dict[tuple[int, ...], Floats] = {}
 
-    def outcomes(self, experiment: Experiment, rng: np.random.Generator) -> Outcomes:
-        """The same outcomes as the whole circuit gives, in distribution."""
+    def outcomes(
+        self, experiment: Experiment, rng: np.random.Generator, done: Callable[[int], None]
+    ) -> Outcomes:
+        """The same outcomes as the whole circuit gives, in distribution. ``done`` is told of bindings."""
         row, bindings = experiment.template, experiment.bindings
         assert isinstance(row, RowTemplate)
-        sources = self._sources(row, experiment, rng)
+        sources = self._sources(row, experiment, rng, done)
         if row.values is None:
             return sources
         joint, channel = self._values(row.values, bindings, row.read_feature)
@@ -91,14 +94,18 @@ class RowSimulator:
         moved = moved.reshape(bindings, features, d)
         return SummedRows(**vars(sources), moved=moved, stayed=stayed, values=values.sum(axis=2))
 
-    def _sources(self, row: RowTemplate, experiment: Experiment, rng: np.random.Generator) -> Outcomes:
+    def _sources(
+        self, row: RowTemplate, experiment: Experiment, rng: np.random.Generator, done: Callable[[int], None]
+    ) -> Outcomes:
         shots = experiment.shots
         if isinstance(row.source, LoadedSource):
             chances = self._load(row.source.row)[row.source.rows_of("row", experiment.bindings), 0]
             table = chances if shots is None else draw(shots, chances, rng)
+            done(experiment.bindings)
             return Outcomes.from_table({"source_bits": row.source.row.targets}, table)
         alone = Run(RowTemplate(row.source, None, None), experiment.bindings, experiment.postselect)
-        return joined(sampled(self._simulator.tables([alone]), shots, rng))
+        tables = counted(self._simulator.tables([alone]), experiment.bindings, done)
+        return joined(sampled(tables, shots, rng))
 
     def _values(
         self, values: ValueChannel | FeedForwardValues, bindings: int, read_feature: bool

@@ -87,7 +87,8 @@ class Simulator:
         waiting: deque[tuple[Callable[[], T], Future[T] | None]] = deque()
         try:
             for task in tasks:
-                waiting.append((task, self._executor and self._unless_lost(self._executor.submit, task)))
+                future = None if self._executor is None else self._unless_lost(self._executor.submit, task)
+                waiting.append((task, future))
                 if self._executor is None or len(waiting) > _IN_FLIGHT:
                     yield self._result(*waiting.popleft())
             while waiting:
@@ -129,6 +130,14 @@ def load_gates(load: LoadAngles) -> Gates:
         gates.append((Multiplexer(matrices.reshape(-1, 2**depth, 2, 2)), qubits))
         start += len(parities)
     return gates
+
+
+def counted(tables: Iterator[Table], bindings: int, done: Callable[[int], None]) -> Iterator[Table]:
+    """The next tables, up to that many bindings. ``done`` is told the bindings of each."""
+    while bindings:
+        yield (table := next(tables))
+        bindings -= len(table.weights)
+        done(len(table.weights))
 
 
 def sampled(tables: Iterable[Table], shots: Integers | None, rng: np.random.Generator) -> Iterator[Table]:

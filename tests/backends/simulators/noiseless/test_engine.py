@@ -1,5 +1,6 @@
 """The simulator's shortcuts give what the whole circuits give, on Aer and on NumPy alike."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -31,7 +32,7 @@ ROUTES = {
     "qsvt": (LAYER, X, {"softmax": "qsvt"}),
     "feedforward": (LAYER, X[:2], {"softmax": qattn.FeedForward(2), "values": "feedforward"}),
     "amplitude": (LAYER, X, {"projection": "compiled", "estimator": qattn.AmplitudeEstimation(2)}),
-    "cut": (*problem(5, 5), {"cut": 3}),
+    "cut": (*problem(2, 5), {"cut": 3}),
     "circuits": (problem(3, 4)[0], CIRCUITS, {}),
 }
 every_route = pytest.mark.parametrize("route", ROUTES)
@@ -103,3 +104,12 @@ def test_numpy_needs_neither_aer_nor_the_formula(monkeypatch):
 def test_the_counts_of_very_many_shots_add_up():
     result = qattn.run(LAYER, X, backend="numpy", shots=10**12, keep_counts=True, seed=0)
     assert [sum(own.values()) for own in result.experiments[-1].counts] == [10**12] * len(X)
+
+
+def test_a_long_simulation_is_announced_after_its_first_bindings(monkeypatch):
+    clock, seen = itertools.count(step=3600), []
+    monkeypatch.setattr("qattn.backends.simulators.noiseless.engine.perf_counter", lambda: next(clock))
+    monkeypatch.setattr("qattn.backends.simulators.noiseless.simulator._STACK_QUBITS", 0)
+    with pytest.warns(UserWarning, match="on numpy will take about 2 hours, mostly for the row circuits"):
+        qattn.run(LAYER, X, backend="numpy", softmax="qsvt", progress=lambda *told: seen.append(told))
+    assert seen[:3] == [("row", done, 3) for done in (1, 2, 3)]
