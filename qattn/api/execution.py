@@ -46,15 +46,18 @@ def execute(plan: Plan[T], engine: Engine, progress: Progress | None = None) -> 
     if isinstance(engine, IBMEngine):
         return execute_calls(plan, engine, progress)
     while not plan.done:
-        experiments = plan.experiments
-        seconds = engine.seconds(experiments)
-        plan.check_budget(seconds)
-        seed = plan.settings.shot_seed(plan.spent.rounds)
-        outcomes = engine.execute(experiments, seed, progress) if experiments else []
-        plan = plan.after(
-            [one.measured(own) for one, own in zip(experiments, outcomes, strict=True)], seconds
-        )
+        plan = _after_round(plan, engine, progress)
     return plan
+
+
+def _after_round(plan: Plan[T], engine: Engine, progress: Progress | None) -> Plan[T]:
+    """A round's angles and outcomes are large, and are let go before the next one is planned."""
+    experiments = plan.experiments
+    seconds = engine.seconds(experiments)
+    plan.check_budget(seconds)
+    seed = plan.settings.shot_seed(plan.spent.rounds)
+    outcomes = engine.execute(experiments, seed, progress) if experiments else []
+    return plan.after([one.measured(own) for one, own in zip(experiments, outcomes, strict=True)], seconds)
 
 
 def execute_in_turn(

@@ -16,12 +16,14 @@ from qattn.circuits.softmax import shifted_logits
 from qattn.model.layer import Attention
 from qattn.model.options import Options
 
-MAX_TOKENS = 2048
+MAX_TOKENS = 4096
 MAX_FEATURES = 1024
 #: The most for queries × keys × features.
-MAX_WORK = 2**29
+MAX_WORK = 2**32
 #: The same wherever each pair carries its own angles.
 MAX_BOUND_WORK = 2**24
+#: The most for sequences × queries × keys.
+MAX_PAIRS = 2**25
 
 
 def are_circuits(tokens: Array) -> bool:
@@ -132,7 +134,7 @@ class Problem:
 
     def check_size(self, options: Options) -> None:
         """Refuse a problem past the limits, before anything large is built."""
-        (_, n, m), d = self.rows.mask.shape, max(self.rows.d, 1)
+        (sequences, n, m), d = self.rows.mask.shape, max(self.rows.d, 1)
         if self.scores is not None:
             w_q = self.scores.w_q
             rank = 1 if isinstance(w_q, Ansatz) or options.projection == "block" else len(w_q)
@@ -142,6 +144,11 @@ class Problem:
             raise ValueError(
                 f"{size} is past the limits of {MAX_TOKENS:,} tokens, {MAX_FEATURES:,} features and a "
                 f"product of {MAX_WORK:,}; attend over shorter windows or pool the features"
+            )
+        if sequences * n * m > MAX_PAIRS:
+            raise ValueError(
+                f"{sequences:,} sequences of {n:,} × {m:,} pairs are past the limit of {MAX_PAIRS:,} pairs; "
+                f"run at most {MAX_PAIRS // (n * m):,} of them at a time"
             )
         if n * m * d > MAX_BOUND_WORK and not (options.tokens == "superposed" and options.reloads):
             raise ValueError(

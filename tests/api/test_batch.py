@@ -104,3 +104,8 @@ def test_a_batch_is_saved_printed_and_drawn(tmp_path):
 def test_a_bad_batch_is_refused_with_its_cause(x, options, message):
     with pytest.raises(ValueError, match=message):
         qattn.run(HEADS[0], x, **options)
+
+
+def test_a_batch_with_too_many_pairs_is_refused():
+    with pytest.raises(ValueError, match="run at most 512 of them at a time"):
+        qattn.run(qattn.Attention.random(2, seed=0), np.full((513, 256, 2), 0.5))

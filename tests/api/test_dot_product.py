@@ -260,7 +260,7 @@ def test_a_fake_device():
     [
         ({"dropout_p": 1.1}, "dropout_p is 1.1"),
         ({"dropout_p": 0.1, "dropout_mask": np.ones((3, 5))}, "dropout_mask must be booleans"),
-        ({"dropout_p": 0.1, "key": np.ones((1025, 4)), "value": np.ones((1025, 1))}, "with dropout"),
+        ({"dropout_p": 0.1, "key": np.ones((2049, 4)), "value": np.ones((2049, 1))}, "with dropout"),
         ({"centre": "no"}, "centre must be"),
         ({"is_causal": 0.0, "scale": True}, "by name"),
         ({"scale": True}, "by name"),

@@ -160,8 +160,8 @@ def test_bad_layers_and_settings_are_refused(make, message):
 @pytest.mark.parametrize(
     ("n", "d", "options", "message"),
     [
-        (2049, 2, {}, "2,049 tokens, and the limit is 2,048"),
-        (2048, 129, {}, "2,048 queries × 2,048 keys × 129 features is past the limits"),
+        (4097, 2, {}, "4,097 tokens, and the limit is 4,096"),
+        (4096, 257, {}, "4,096 queries × 4,096 keys × 257 features is past the limits"),
         (2048, 16, {"tokens": "pairwise"}, 'tokens="superposed" .* fits'),
         (2, 129, {"values": "feedforward"}, 'values="channel" fits'),
         (256, 16, {"softmax": qattn.FeedForward(12)}, 'memory of 27 qubits.*softmax="compiled" fits'),
