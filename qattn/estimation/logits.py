@@ -8,7 +8,7 @@ nothing is resampled.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -33,6 +33,7 @@ UNLIKELY = 4.0
 _TAIL = 5.0
 # Where no count was seen, the mean may be 10 counts, which is UNLIKELY times the root of 1 plus this.
 _UNSEEN_COUNTS = 5
+_PAIRS_AT_ONCE, _LEAST_ROWS = 2**15, 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,8 +95,38 @@ class NoisyLogits:
         Each is the tangent's variance and the squared bias, or more where another source may lead the
         row, or where one source alone could move the entry far beyond that.
         """
+        # Rows do not depend on each other, and a few at a time stay in the processor's cache.
+        count, n, m = self.problem.mask.shape
+        rows = min(max(_PAIRS_AT_ONCE // m, _LEAST_ROWS), n)
+        sequences = max(_PAIRS_AT_ONCE // (n * m), 1)
+        blocks = [
+            (slice(first, first + sequences), slice(row, row + rows))
+            for first in range(0, count, sequences)
+            for row in range(0, n, rows)
+        ]
+        linear = all(self._of(block).variance.max() <= _LINEAR_UP_TO**2 for block in blocks)
+        variances = [np.empty(one.shape) for one in own]
+        for block in blocks:
+            found = self._of(block)._row_variances(values[block[0]], [one[block] for one in own], linear)
+            for whole, part in zip(variances, found, strict=True):
+                whole[block] = part
+        return variances
+
+    def _of(self, block: tuple[slice, slice]) -> NoisyLogits:
+        """Some rows of some sequences."""
+        problem, scores = self.problem, self.scores
+
+        def part(array: Floats | float) -> Floats | float:
+            return np.broadcast_to(array, problem.mask.shape)[block] if np.ndim(array) else array
+
+        return NoisyLogits(
+            replace(problem, mask=problem.mask[block], gain=part(problem.gain), bias=part(problem.bias)),
+            Scores(scores.values[block], scores.own[block], scores.shared[:, *block], part(scores.step)),
+        )
+
+    def _row_variances(self, values: Floats, own: list[Floats], linear: bool) -> list[Floats]:
         jacobians = [SoftmaxJacobian(self.attention), SoftmaxJacobian(self.attention, values)]
-        if self.variance.max() <= _LINEAR_UP_TO**2:
+        if linear:
             return [rows + self._tangent(one, 1.0) for one, rows in zip(jacobians, own, strict=True)]
 
         damping, bias = _SATURATED / np.sqrt(self._apart).clip(_SATURATED), self.bias()

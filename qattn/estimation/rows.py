@@ -57,9 +57,11 @@ def measured_rows(
     masks, parts = problem.mask.reshape(-1, problem.mask.shape[-1]), list(_with_own_probes(parts))
     decoded = [_decode(decoder, outcomes, masks[decoder.rows], problem.d, rng) for decoder, outcomes in parts]
     order = np.argsort(np.concatenate([decoder.rows for decoder, _ in parts]))
+    in_order = bool((np.diff(order) > 0).all())
 
     def joined(pieces: Sequence[Floats]) -> Floats:
-        return np.concatenate(pieces)[order].reshape(*problem.mask.shape[:2], *pieces[0].shape[1:])
+        whole = pieces[0] if len(pieces) == 1 and in_order else np.concatenate(pieces)[order]
+        return whole.reshape(*problem.mask.shape[:2], *pieces[0].shape[1:])
 
     overlaps = None
     if tests := [part.overlaps for part in decoded if part.overlaps is not None]:

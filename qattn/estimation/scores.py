@@ -45,7 +45,7 @@ class Scores:
     @property
     def variance(self) -> Floats:
         """The variance of each score."""
-        return self.own + (self.shared**2).sum(axis=0)
+        return self.own + np.einsum("k...,k...->...", self.shared, self.shared)
 
 
 def cells_in_use(mask: Flags, quantity: Quantity) -> Flags:
@@ -82,18 +82,24 @@ def scores_of(means: Mapping[Quantity, Means], mask: Flags) -> Scores:
     for quantity, norm in norms.items():
         used = cells_in_use(mask, quantity)
         _check_norm(norm, used, "w_q" if quantity == "query_norm" else "w_k")
-        factor = factor / np.sqrt(np.expand_dims(np.where(used, norm.mean, 1), NORM_AXES[quantity]))
-    values = (factor * overlap.mean).clip(-1, 1)
-    own = factor**2 * (overlap.own + overlap.missed) + _round_off(norms, mask) ** 2
+        factor /= np.sqrt(np.expand_dims(np.where(used, norm.mean, 1), NORM_AXES[quantity]))
+    # In place where that can be, since a long sequence has many pairs.
+    values, own = factor * overlap.mean, overlap.own + overlap.missed
+    np.clip(values, -1, 1, out=values)
+    own *= factor**2
+    own += _round_off(norms, mask) ** 2
     shared = [np.zeros((0, *mask.shape)) if overlap.shared is None else factor * overlap.shared]
     for quantity, norm in norms.items():
-        slope = -values / (2 * np.expand_dims(np.where(norm.mean > 0, norm.mean, 1), NORM_AXES[quantity]))
+        # What a change in the norm does to a score, as a share of that score.
+        slope = -1 / (2 * np.where(norm.mean > 0, norm.mean, 1))
         if quantity == "query_norm":
-            shared.append((slope * np.sqrt(norm.variance + norm.missed)[..., None])[None])
+            shared.append((values * (slope * np.sqrt(norm.variance + norm.missed))[..., None])[None])
         else:
-            own = own + slope**2 * (norm.own + norm.missed)[..., None, :]
-            shared += [] if norm.shared is None else [slope * norm.shared[..., None, :]]
-    return Scores(values, own, np.concatenate(shared), factor * overlap.resolution / overlap.shots.clip(1))
+            own += (values * (slope * np.sqrt(norm.own + norm.missed))[..., None, :]) ** 2
+            shared += [] if norm.shared is None else [values * (slope * norm.shared)[..., None, :]]
+    factor *= overlap.resolution
+    factor /= np.maximum(overlap.shots, 1)
+    return Scores(values, own, np.concatenate(shared), factor)
 
 
 def check_every_pair(shots: Floats, mask: Flags) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -82,6 +83,10 @@ class Head:
 
     def scores(self) -> Scores:
         """The scores as measured so far, or zeros before any are."""
+        return self._scores
+
+    @cached_property
+    def _scores(self) -> Scores:
         mask = self.problem.mask
         return scores_of(self.means, mask) if self.means else Scores.exactly(np.zeros(mask.shape))
 
@@ -90,7 +95,8 @@ class Head:
     ) -> Head:
         """The head after a round has run."""
         problem, decoders = self.problem, [measurement.decoder for measurement in measurements]
-        head = self.after(decoders, measured_means(measurements, problem.mask, rng), settings)
+        means = measured_means(measurements, problem.mask, rng)
+        head = self.after(decoders, means, settings)
         whole = [
             (decoder, outcomes) for _, decoder, outcomes, _ in measurements if isinstance(decoder, RowDecoder)
         ]
@@ -108,9 +114,10 @@ class Head:
             rows = measured_cut_rows(loads, rows, problem, rng)
         if rows.overlaps is not None:
             head = replace(head, means={"overlap": rows.overlaps})
-        scores, attention, output = head.scores(), rows.attention.variance, rows.output.variance
+        scores = self.scores() if not means and rows.overlaps is None else head.scores()
+        attention, output, variance = rows.attention.variance, rows.output.variance, scores.variance
         warn_if_rounded(head.means, problem.mask)
-        if settings.options.reloads and scores.variance.any():
+        if settings.options.reloads and variance.any():
             values = problem.value_rows()
             if problem.quantum_input:
                 values = measured_values([outcomes for _, outcomes in whole], problem)
@@ -120,7 +127,7 @@ class Head:
             scores=np.where(problem.mask, scores.values, np.nan),
             attention=rows.attention.mean,
             output=rows.output.mean,
-            scores_stderr=np.where(problem.mask, np.sqrt(scores.variance), np.nan),
+            scores_stderr=np.where(problem.mask, np.sqrt(variance), np.nan),
             attention_stderr=np.sqrt(attention),
             output_stderr=np.sqrt(output),
             success_rate=rows.success_rate,

@@ -1,5 +1,7 @@
 """Error bars where noise in the scores is too large for the softmax's tangent."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -83,3 +85,17 @@ def test_errors_are_finite_and_zero_where_masked(seed, n, beta, stderr):
     assert not attention[0, ~mask].any()
     assert not attention[0, 0].any()
     assert all(((variance >= 0) & (variance < 2)).all() for variance in (attention, output))
+
+
+@pytest.mark.parametrize("shots", [100, 100_000])
+def test_error_bars_do_not_depend_on_the_blocks_of_rows(monkeypatch, shots):
+    q, k, v = np.random.default_rng(0).normal(size=(3, 3, 7, 4))
+    call = partial(
+        qattn.scaled_dot_product_attention, q, k, v, shots=shots, seed=0, details=True, backend="numpy"
+    )
+    whole = call()
+    monkeypatch.setattr("qattn.estimation.logits._PAIRS_AT_ONCE", 20)
+    monkeypatch.setattr("qattn.estimation.logits._LEAST_ROWS", 1)
+    in_blocks = call()
+    np.testing.assert_allclose(in_blocks.attention_stderr, whole.attention_stderr, rtol=1e-9)
+    np.testing.assert_allclose(in_blocks.output_stderr, whole.output_stderr, rtol=1e-9)
