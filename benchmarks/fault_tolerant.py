@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +36,16 @@ def cheapest(error: float, candidates: list[dict[str, Any]]) -> tuple[qattn.Repo
     return report, distance(result.attention, layer.reference(x).attention)
 
 
+def large_report() -> str:
+    start = time.process_time()
+    report = qattn.resources(*problem(128, 64), synthesis_error=1e-6)
+    seconds = time.process_time() - start
+    return (
+        f"At `n = 128, d = 64`, with the default options and a synthesis error of 1e-6, counting the run's\n"
+        f"{report.t_gates:.1e} T gates takes {seconds:.0f} s of CPU."
+    )
+
+
 def tables(images: Path) -> Tables:
     figure = Figure(figsize=(5, 3.4), layout="constrained")
     axes, rows = figure.subplots(), []
@@ -55,3 +66,4 @@ def tables(images: Path) -> Tables:
         "worst error / wanted",
     ]
     yield "fault_tolerant", markdown(header, rows)
+    yield "large_report", large_report()

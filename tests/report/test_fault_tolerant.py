@@ -89,6 +89,7 @@ ONE_HOT = (
     qattn.Attention(np.eye(4), np.eye(4)[::-1], np.eye(4)),
     [[1, 0, 0, 0], [0.5, 0.5, 0, 0], [0.1, 0, 0, 0.9]],
 )
+ANSATZE = [qattn.Ansatz.random(2, 1, seed) for seed in (0, 1)]
 ROUTES = {
     "default": (problem(2, 4), {}),
     "compiled": (problem(3, 4), {"projection": "compiled", "values": "compiled", "mask": "causal"}),
@@ -101,6 +102,7 @@ ROUTES = {
     "amplitude": (problem(2, 4), {"estimator": qattn.AmplitudeEstimation(2)}),
     "cut": (problem(2, 8), {"cut": 3, "projection": "compiled"}),
     "cut block": (problem(2, 4), {"cut": 3}),
+    "ansatz": ((qattn.Attention(*ANSATZE, np.eye(2)), problem(2, 2)[1]), {}),
     "circuit tokens": (circuit_tokens(), {}),
     "clifford angles": (ONE_HOT, {}),
 }

@@ -9,7 +9,9 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, depolarizing_error
 
 import qattn
+from qattn.compilation import candidates
 from qattn.compilation.fingerprint import circuit_fingerprint
+from qattn.compilation.targets import compile_target
 from tests.device_cases import Foreign, SpyAer, fake, forecast, line
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*has no QubitProperties")
@@ -189,3 +191,17 @@ def test_the_json_keeps_the_keys_and_figures_of_its_first_release():
     first = {"format": "qattn.report", "version": 1, "circuits": {"row": row}, "route": route, "warnings": []}
     first |= {"shots": 180_000, "executions": 180_000, "jobs": 2, "seconds": 49.0}
     assert within(first, qattn.resources(*problem(3, 4)).to_dict())
+
+
+def test_a_large_template_is_spared_level_2_and_takes_the_same_cx_gates(monkeypatch):
+    levels, template = [], forecast(*problem(4, 4), backend=None)[1][0].circuit
+
+    def manager(level, **settings):
+        levels.append(level)
+        return generate_preset_pass_manager(level, **settings)
+
+    monkeypatch.setattr(candidates, "generate_preset_pass_manager", manager)
+    (small,) = candidates.preset(template, compile_target(None), False)
+    monkeypatch.setattr(candidates, "LEVEL_2_ANGLES", 10)
+    (large,) = candidates.preset(template, compile_target(None), False)
+    assert (levels, small.count_ops()["cx"], large.count_ops()["cx"]) == ([2, 1], 22, 22)
