@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import statistics
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-from qiskit import ClassicalRegister, QuantumCircuit, qasm2, transpile
+from qiskit import QuantumCircuit, qasm2, transpile
 from qiskit.circuit.library import UnitaryGate
 from qiskit_ibm_runtime.fake_provider import FakeKingston
 from scipy.linalg import block_diag
@@ -16,10 +15,6 @@ import qattn
 from benchmarks import baseline
 from benchmarks.common import Tables, markdown, problem
 from benchmarks.pictures import save_figure
-from qattn import circuits
-from qattn.circuits.schmidt import append_state, schmidt_angles
-from qattn.compilation import candidates
-from qattn.compilation.costs import duration, two_qubit_gates, two_qubit_gates_per_shot
 
 SIZES = (2, 4, 8, 16)
 OURS = {
@@ -30,8 +25,8 @@ OURS = {
 
 
 def count(name: str, layer: qattn.Attention, x: np.ndarray, **options: object) -> int:
-    """The two-qubit gates that ``resources`` reports for one circuit."""
-    return qattn.resources(layer, x, **options)[name].two_qubit_gates
+    """The two-qubit gates that ``resources`` reports for one circuit, whole unless ``cut`` is given."""
+    return qattn.resources(layer, x, **{"cut": False} | options)[name].two_qubit_gates
 
 
 def baseline_circuits(d: int) -> dict[str, QuantumCircuit]:
@@ -60,28 +55,31 @@ def through_pytket(circuit: QuantumCircuit) -> int:
     return converted.n_2qb_gates()
 
 
+def fewest(circuit: QuantumCircuit) -> int:
+    """The CX gates of a baseline's circuit after level 2, level 3 or pytket, whichever leaves the fewest."""
+    return min(*(flattened(circuit, level).count_ops()["cx"] for level in (2, 3)), through_pytket(circuit))
+
+
+def by_size(rows: dict[str, list[str] | list[int]], sizes: tuple[int, ...] = SIZES[1:]) -> str:
+    return markdown(["n = d", *sizes], ([title, *cells] for title, cells in rows.items()))
+
+
 def all_to_all(images: Path) -> str:
-    peers = {
-        "baseline, level 2": baseline.two_qubit_gates,
-        "baseline, level 3": lambda circuit: flattened(circuit, 3).count_ops()["cx"],
-        "baseline, then pytket": through_pytket,
-    }
-    theirs, rows = [baseline_circuits(d) for d in SIZES], []
+    stock, rows = [baseline_circuits(d) for d in SIZES], {}
     figure = Figure(figsize=(9, 3), layout="constrained")
     for axes, (title, (name, options)) in zip(figure.subplots(1, 3, sharey=True), OURS.items(), strict=True):
-        counts = {"qattn": [count(name, *problem(d, d), **options) for d in SIZES]}
-        counts |= {peer: [work(one[title]) for one in theirs] for peer, work in peers.items()}
-        for (maker, values), style in zip(counts.items(), ("o-", "s--", "x:", "+:"), strict=True):
-            rows.append([title, maker, *values])
-            axes.loglog(SIZES, values, style, label=maker)
+        ours = [count(name, *problem(d, d), **options) for d in SIZES]
+        theirs = [fewest(one[title]) for one in stock]
+        rows[title] = [f"{own:,} ({other:,})" for own, other in zip(ours, theirs, strict=True)]
+        axes.loglog(SIZES, ours, "o-", label="qattn")
+        axes.loglog(SIZES, theirs, "s--", label="stock Qiskit or pytket")
         axes.set(title=title, xlabel="n = d")
         axes.set_xticks(SIZES, map(str, SIZES))
         axes.minorticks_off()
     figure.axes[0].set_ylabel("CX gates")
     figure.axes[1].legend(frameon=False)
     save_figure(figure, images / "gates.png")
-    rows.append(["norm", "qattn", *(count("norm", *problem(d, d)) for d in SIZES)])
-    return markdown(["circuit", "made by", *(f"n = d = {d}" for d in SIZES)], rows)
+    return by_size(rows | {"norm": [count("norm", *problem(d, d)) for d in SIZES]}, SIZES)
 
 
 def structure() -> str:
@@ -92,76 +90,45 @@ def structure() -> str:
         sparse = [x * (rng.random(x.shape).argsort(axis=1) < kept) for kept in (2, 1)]
         columns.append(
             {
-                "score, dense": count("score", layer, x),
-                "score, weights of rank 2": count("score", qattn.Attention(w_q[:2], w_k[:2], w_v), x),
-                "score, weights of rank 1": count("score", qattn.Attention(w_q[:1], w_k[:1], w_v), x),
-                'row, dense, `values="channel"`': count("row", layer, x),
-                "row, 2 features in each token": count("row", layer, sparse[0], normalize=True),
+                "score, rank 2": count("score", qattn.Attention(w_q[:2], w_k[:2], w_v), x),
+                "score, rank 1": count("score", qattn.Attention(w_q[:1], w_k[:1], w_v), x),
+                "row, two-hot tokens": count("row", layer, sparse[0], normalize=True),
                 "row, one-hot tokens": count("row", layer, sparse[1], normalize=True),
                 "row, identity `w_v`": count("row", qattn.Attention(w_q, w_k, np.eye(d)), x),
                 'row, `values="compiled"`': count("row", layer, x, values="compiled"),
-                'row, `values="feedforward"`, in all branches': count("row", layer, x, values="feedforward"),
-                'row, `values="feedforward"`, in one shot': in_one_shot(layer, x),
+                'row, `values="feedforward"`': count("row", layer, x, values="feedforward"),
             }
         )
-    return markdown(
-        ["circuit", *(f"n = d = {d}" for d in SIZES[1:])],
-        ([name, *(column[name] for column in columns)] for name in columns[0]),
-    )
-
-
-def in_one_shot(layer: qattn.Attention, x: np.ndarray) -> int:
-    return two_qubit_gates_per_shot(qattn.resources(layer, x, values="feedforward")["row"].circuit)
-
-
-def loads() -> str:
-    device, columns = FakeKingston(), []
-    for qubits in range(2, 7):
-        state = np.random.default_rng(0).random(2**qubits)
-        schmidt = QuantumCircuit(qubits)
-        append_state(schmidt, schmidt_angles(state).parameterized("state"), schmidt.qubits)
-        tree = circuits.amplitude_encoding(circuits.encoding_angles(state).parameterized("state"))
-        column = {}
-        for name, circuit in {"Schmidt form": schmidt, "tree": tree}.items():
-            circuit.add_register(ClassicalRegister(qubits))
-            circuit.measure(circuit.qubits, circuit.clbits)
-            column[f"{name}, CX"] = flattened(circuit, 1).count_ops()["cx"]
-            column[f"{name}, CZ"] = min(map(two_qubit_gates, candidates.make(circuit, device.target, False)))
-        columns.append(column)
-    return markdown(
-        ["load", *(f"{qubits} qubits" for qubits in range(2, 7))],
-        ([name, *(column[name] for column in columns)] for name in columns[0]),
-    )
-
-
-def feedforward() -> str:
-    device, rows = FakeKingston(), []
-    for d, *routes in [(16, "values"), (4, "softmax"), (8, "softmax", "values")]:
-        options = dict.fromkeys(routes, "feedforward")
-        cost = qattn.resources(*problem(d, d), backend=device, **options)["row"]
-        microseconds = f"{duration(cost.circuit, device.target) * 1e6:.0f}"
-        gates = cost.two_qubit_gates, two_qubit_gates_per_shot(cost.circuit)
-        rows.append([" and ".join(f"`{route}`" for route in routes), d, cost.qubits, *gates, microseconds])
-    return markdown(["fed forward", "n = d", "qubits", "CZ, all branches", "CZ, one shot", "µs a shot"], rows)
+    return by_size({title: [column[title] for column in columns] for title in columns[0]})
 
 
 def routed() -> str:
-    device, rows = FakeKingston(), []
-    for name, options in [("row", {}), ("row", {"values": "compiled"}), ("score", {})]:
+    device, rows = FakeKingston(), {}
+    more = {
+        'row, `values="compiled"`': ("row", {"values": "compiled"}),
+        "row, `cut=4`": ("row", {"cut": 4, "projection": "compiled"}),
+    }
+    for title, (name, options) in (OURS | more).items():
+        rows[title] = []
         for d in SIZES[1:]:
             layer, x = problem(d, d)
             rounds = qattn.plan(layer, x, **options).forecast()
             template = next(one for part in rounds for one in part if one.name == name).circuit
-            plain = [
+            plain = min(
                 transpile(template, device, optimization_level=2, seed_transpiler=seed).count_ops()["cz"]
                 for seed in range(9)
-            ]
-            ours = count(name, layer, x, backend=device, **options)
-            title = name + "".join(f', `{key}="{value}"`' for key, value in options.items())
-            rows.append(
-                [title, d, ours, statistics.median(plain), min(plain), f"{1 - ours / min(plain):.0%}"]
             )
-    return markdown(["circuit", "n = d", "qattn", "level 2, median", "level 2, best", "below the best"], rows)
+            rows[title].append(f"{count(name, layer, x, backend=device, **options):,} ({plain:,})")
+    return by_size(rows)
+
+
+def feedforward() -> str:
+    rows = []
+    for d, *routes in [(16, "values"), (8, "softmax"), (8, "softmax", "values")]:
+        options = dict.fromkeys(routes, "feedforward") | {"backend": "fake_kingston", "cut": False}
+        cost = qattn.resources(*problem(d, d), **options)["row"]
+        rows.append([", ".join(routes), d, cost.qubits, cost.two_qubit_gates, cost.two_qubit_gates_per_shot])
+    return markdown(["fed forward", "n = d", "qubits", "all branches", "one shot"], rows)
 
 
 def packing() -> str:
@@ -170,18 +137,16 @@ def packing() -> str:
     layer, x = problem(16, 4)
     rows = []
     for projection in ("compiled", "block"):
-        options = {"backend": "fake_kingston", "projection": projection, "shots": 1000}
+        options = {"backend": "fake_kingston", "projection": projection, "shots": 1000, "cut": False}
         alone = sum(executions(one, 1) for one in qattn.plan(layer, x, **options).experiments)
         report = qattn.resources(layer, x, **options)
-        packed = report.executions - report["row"].executions
-        rows.append([projection, report["score"].copies, alone, packed, f"{alone / packed:.1f}"])
-    return markdown(["projection", "copies", "executions, one copy", "executions, packed", "factor"], rows)
+        rows.append([projection, report["score"].copies, alone, report.executions - report["row"].executions])
+    return markdown(["projection", "copies", "alone", "packed"], rows)
 
 
 def tables(images: Path) -> Tables:
     yield "gates", all_to_all(images)
     yield "structure", structure()
     yield "routed", routed()
-    yield "loads", loads()
     yield "feedforward", feedforward()
     yield "packing", packing()

@@ -135,7 +135,7 @@ def test_feedforward_values_take_a_line_for_each_register_and_never_wait_for_ano
 
 @pytest.mark.parametrize(
     ("size", "softmax", "qubits", "all_branches", "one_shot"),
-    [(16, "compiled", 24, 650, 650), (8, "feedforward", 24, 1100, 1100)],
+    [(16, "compiled", 17, 300, 45), (8, "feedforward", 18, 820, 780)],
 )
 def test_a_layers_whole_feedforward_row_stays_small_on_kingston(
     size, softmax, qubits, all_branches, one_shot
@@ -144,7 +144,6 @@ def test_a_layers_whole_feedforward_row_stays_small_on_kingston(
     rounds = forecast(layer, x, values="feedforward", softmax=softmax, cut=False)
     (whole,) = (one for experiments in rounds for one in experiments if one.name == "row")
     circuit = Compiler(fake("Kingston")).compile(whole).circuit
-    print(len(used_qubits(circuit)), two_qubit_gates(circuit), two_qubit_gates_per_shot(circuit))
     assert len(used_qubits(circuit)) <= qubits
     assert two_qubit_gates(circuit) <= all_branches
     assert two_qubit_gates_per_shot(circuit) <= one_shot
