@@ -32,7 +32,9 @@ def test_no_import_goes_in_a_circle():
     assert set(graphlib.TopologicalSorter(graph).static_order()) == MODULES.keys()
 
 
-@pytest.mark.parametrize("name", [name for name, path in MODULES.items() if ">>>" in path.read_text("utf-8")])
+@pytest.mark.parametrize(
+    "name", [name for name, path in MODULES.items() if ">>> " in path.read_text("utf-8")]
+)
 def test_the_examples_in_docstrings_run(name):
     if name.startswith("qattn.torch"):
         pytest.importorskip("torch")
