@@ -122,7 +122,8 @@ class _Forward:
     @uncompiled
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
         with self._redirect.within(self._module):
-            if isinstance(self._module, nn.TransformerEncoderLayer) and args and args[0].is_nested:
+            nested = bool(args) and isinstance(args[0], Tensor) and args[0].is_nested
+            if nested and isinstance(self._module, nn.TransformerEncoderLayer):
                 return _padded(self.__wrapped__, *args, **kwargs)
             return self.__wrapped__(*args, **kwargs)
 

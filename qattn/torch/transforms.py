@@ -56,7 +56,8 @@ def refuse_tracing() -> None:
 
 def refuse_recomputation() -> None:
     """Refuse a forward pass with new noise that checkpointing makes in the middle of a backward pass."""
-    if ModuleTracker().is_bw:
+    # A backward pass that measures for its own ends runs with gradients off.
+    if torch.is_grad_enabled() and ModuleTracker().is_bw:
         raise RuntimeError(
             "gradient checkpointing ran the circuits a second time, with new noise, so the gradient would "
             "not be that of the first pass; turn checkpointing off, or use shots=None without a seed"

@@ -229,6 +229,13 @@ def test_checkpointing_needs_noise_that_repeats(reentrant):
         assert torch.equal(*found)
 
 
+def test_a_backward_pass_may_measure_for_its_own_ends():
+    z, noisy = Z.clone().requires_grad_(), Subject("measured", shots=10**8)
+    z.register_hook(lambda slope: slope * noisy(Z))
+    z.sum().backward()
+    torch.testing.assert_close(z.grad, pytorch(Z, Z, Z), rtol=0, atol=1e-3)
+
+
 @pytest.mark.parametrize("options", [{}, {"mode": "circuits", "shots": None}])
 def test_an_ensemble_has_each_members_gradients(options):
     members = [QuantumAttention(2, 1, 0, seed=seed, dtype=Z.dtype) for seed in range(2)]
