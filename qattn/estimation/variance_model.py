@@ -93,10 +93,12 @@ class VarianceModel:
         terms: For each kind of row whose error counts, the term of the scores, if they are measured, and
             that of each other kind of circuit.
         gap: The standard error of each logit against its row. The larger, the less this model can be trusted.
+        one_shot: As in ``ScoreTerm``.
     """
 
     terms: list[tuple[ScoreTerm | None, dict[str, Term]]]
     gap: Floats
+    one_shot: dict[Quantity, Floats]
 
     @classmethod
     def of(
@@ -142,7 +144,7 @@ class VarianceModel:
                 own = {"source": _each_row(_one_shot(mean) / kept_share[..., None])}
             scores = ScoreTerm(jacobian, one_shot, jacobian.shift(query_slope) ** 2, scale, bias)
             terms.append((scores if means else None, own))
-        return cls(terms, logits.gap)
+        return cls(terms, logits.gap, one_shot)
 
     def variances(self, shots: Shots) -> list[Floats]:
         """The mean squared error of each entry, for each kind of row."""

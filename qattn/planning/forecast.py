@@ -94,7 +94,7 @@ def expected_means(
     experiments: Sequence[Experiment], encoding: ScoreEncoding, mask: Flags, settings: Settings
 ) -> dict[Quantity, Means]:
     """The overlaps and norms of a round, with the variance that its shots will leave."""
-    # For each quantity and cell: the shots; what they are worth; and, from tiles, the variance itself.
+    # For each quantity and cell: the shots; what they are worth; or, from tiles and probes, its variance.
     totals: dict[Quantity, Floats] = {}
     expected = {quantity: encoding.expected(quantity) for quantity in encoding.quantities}
     for experiment in experiments:
@@ -105,7 +105,12 @@ def expected_means(
         total = totals.setdefault(decoder.quantity, np.zeros((3, *shape))).reshape(3, -1)
         worth = shots * shot_worth(experiment, settings)
         np.add.at(total[0], cells, shots)
-        if decoder.weights is None:
+        if decoder.weights is None and decoder.known is not None and decoder.iterations is None:
+            mean, one_shot = (
+                np.broadcast_to(one, shape).ravel()[cells] for one in expected[decoder.quantity]
+            )
+            total[2, cells] = _calibrated_variance(experiment, mean, one_shot, shots, settings)
+        elif decoder.weights is None:
             # Amplitude estimation makes a shot worth the square of its tests.
             total[1, cells] += worth * max(decoder.tests, 1) ** 2
         else:
@@ -113,11 +118,31 @@ def expected_means(
             passing = 0.5 if len(decoder.observable.registers) > 1 else 1.0
             np.add.at(total[2], cells, passing * (decoder.scale * decoder.weights) ** 2 / worth)
     means = {}
-    for quantity, (shots, worth, of_tiles) in totals.items():
+    for quantity, (shots, worth, direct) in totals.items():
         mean, one_shot = expected[quantity]
-        variance = of_tiles + np.divide(one_shot, worth, out=np.zeros(worth.shape), where=worth > 0)
+        variance = direct + np.divide(one_shot, worth, out=np.zeros(worth.shape), where=worth > 0)
         means[quantity] = Means(mean * (shots > 0), shots, variance * (not settings.options.exact))
     return means
+
+
+def _calibrated_variance(
+    experiment: Experiment, mean: Floats, one_shot: Floats, shots: Floats, settings: Settings
+) -> Floats:
+    """The variance of means that a line through the probes restores, where noise makes a shot random."""
+    decoder, gain = experiment.decoder, _expected_gain(experiment, settings)
+    assert isinstance(decoder, MeanDecoder) and decoder.known is not None
+    values, known = np.array(decoder.observable.values), decoder.known
+    mean, square = mean / decoder.scale, (one_shot + mean**2) / decoder.scale**2
+
+    def noisy_shot(mean: Floats, square: Floats) -> Floats:
+        return (
+            gain * square + (1 - gain) * np.mean(values**2) - (gain * mean + (1 - gain) * values.mean()) ** 2
+        )
+
+    probe_squares = known if values.min() == 0 else np.maximum(square.mean(), np.abs(known))
+    by_probes = noisy_shot(known, probe_squares).mean() / (len(known) * experiment.calibration_shots)
+    line = by_probes * (1 + (mean - known.mean()) ** 2 / (known.var() + 1e-4))
+    return (decoder.scale / gain) ** 2 * (noisy_shot(mean, square) / shots + line).clip(0)
 
 
 def flat_means(
@@ -150,5 +175,9 @@ def shot_worth(experiment: Experiment, settings: Settings) -> float:
     """What a shot is worth beside a noiseless one, given a shrunken signal and the calibration's noise."""
     if not settings.mitigated or settings.compiler is None:
         return 1.0
-    gain = max(1 - settings.compiler.compile(experiment).error, 0.1)
-    return gain**2 / (1 + 2 / max(experiment.probes, 8))
+    return _expected_gain(experiment, settings) ** 2 / (1 + 2 / max(experiment.probes, 8))
+
+
+def _expected_gain(experiment: Experiment, settings: Settings) -> float:
+    """The share of an experiment's signal that noise is expected to leave."""
+    return 1.0 if settings.compiler is None else max(1 - settings.compiler.compile(experiment).error, 0.1)

@@ -12,6 +12,7 @@ from qattn._util.arrays import Floats, Integers
 from qattn.estimation.allocation import LEAST_KEPT, best_shots, delivered, scaled_shots, smallest, whole_shots
 from qattn.estimation.amplitude import schedule
 from qattn.estimation.means import Means
+from qattn.estimation.scores import NORM_AXES
 from qattn.estimation.variance_model import Shots, VarianceModel
 from qattn.experiments.decoders import Quantity
 from qattn.model.problem import RowProblem
@@ -74,7 +75,7 @@ def shots_for_precision(
     )
     if shortfall(rows_alone) <= 1 and total(rows_alone) <= 1.1 * total(best):
         return rows_alone
-    wanted = _next_step({quantity: best[quantity] for quantity in encoding.quantities}, floors, model.gap)
+    wanted = _next_step({quantity: best[quantity] for quantity in encoding.quantities}, floors, model)
     more_scores = top_up(wanted, means, 1.03, settings)
     if rounds < _MOST_ROUNDS and more_scores is not None:
         return more_scores
@@ -82,15 +83,18 @@ def shots_for_precision(
     return best
 
 
-def _next_step(wanted: dict[Quantity, Floats], had: Shots, gap: Floats) -> dict[Quantity, Floats]:
+def _next_step(wanted: dict[Quantity, Floats], had: Shots, model: VarianceModel) -> dict[Quantity, Floats]:
     """The wanted shots, or a step towards them where they rest on logits that are still in doubt."""
     # A wide gap is brought down to about 1, at which most sources turn out to need no more.
-    growth = np.where(gap > 1, (gap**2).clip(_LEAST_GROWTH, _GROWTH), _GROWTH)
-    if not ((gap > _DOUBT) & (wanted["overlap"] > growth * had["overlap"])).any():
+    growth = {"overlap": np.where(model.gap > 1, (model.gap**2).clip(_LEAST_GROWTH, _GROWTH), _GROWTH)}
+    if not ((model.gap > _DOUBT) & (wanted["overlap"] > growth["overlap"] * had["overlap"])).any():
         return wanted
+    for quantity, axis in NORM_AXES.items():
+        if quantity in wanted:
+            variance = model.one_shot[quantity].max(axis=axis) / had[quantity].clip(1)
+            growth[quantity] = (variance / _DOUBT**2).clip(_LEAST_GROWTH, _GROWTH)
     return {
-        quantity: np.minimum(shots, (growth if quantity == "overlap" else _GROWTH) * had[quantity])
-        for quantity, shots in wanted.items()
+        quantity: np.minimum(shots, growth[quantity] * had[quantity]) for quantity, shots in wanted.items()
     }
 
 
