@@ -13,19 +13,21 @@ from benchmarks.pictures import save_figure
 
 
 def planned() -> str:
-    layer, x = problem(64, 16)
-    exact, rows = layer.reference(x), []
-    for option, name in (("precision", "output"), ("attention_precision", "attention")):
-        for projection in ("compiled", "block"):
-            runs = [
-                qattn.run(layer, x, seed=seed, projection=projection, **{option: 0.01}) for seed in range(10)
-            ]
-            errors = [distance(getattr(one, name), getattr(exact, name)) for one in runs]
-            shots = f"{np.mean([one.shots for one in runs]) / 1e6:.3g}"
-            rows.append(
-                [f"`{option}=0.01`", projection, shots, f"{np.mean(errors):.4f}", f"{max(errors):.4f}"]
-            )
-    return markdown(["asked for", "projection", "million shots", "mean error", "worst of 10 seeds"], rows)
+    rows = []
+    for option, name, projection, n, d, beta in [
+        ("precision", "output", "compiled", 64, 16, 1),
+        ("precision", "output", "block", 64, 16, 1),
+        ("precision", "output", "block", 512, 4, 100),
+        ("attention_precision", "attention", "compiled", 64, 16, 1),
+        ("attention_precision", "attention", "block", 64, 16, 1),
+    ]:
+        layer, x = problem(n, d, beta=beta)
+        runs = [qattn.run(layer, x, seed=seed, projection=projection, **{option: 0.01}) for seed in range(10)]
+        errors = [distance(getattr(one, name), getattr(layer.reference(x), name)) for one in runs]
+        shots = f"{np.mean([one.shots for one in runs]) / 1e6:.3g}"
+        route = projection if beta == 1 else f"{projection}, peaked"
+        rows.append([f"`{option}`", route, shots, f"{np.mean(errors):.4f}", f"{max(errors):.4f}"])
+    return markdown(["option", "projection", "million shots", "mean error", "worst"], rows)
 
 
 def estimators(images: Path) -> str:
@@ -44,9 +46,8 @@ def estimators(images: Path) -> str:
         near = measure(shots=round(np.mean(1 - exact**2) / error**2))
         needed = near[0] * (near[1] / error) ** 2
         amplitude.append((queries, error, *near))
-        rows.append(
-            [2**power, shots, round(queries), f"{error:.1e}", round(needed), round(needed / queries, 1)]
-        )
+        if power % 2:
+            rows.append([2**power, round(queries), f"{error:.1e}", round(needed / queries, 1)])
     figure = Figure(figsize=(5, 3.4), layout="constrained")
     axes, columns = figure.subplots(), np.array(amplitude).T
     axes.loglog(*columns[2:], "s--", color="C1", label="sampling")
@@ -54,7 +55,7 @@ def estimators(images: Path) -> str:
     axes.set(xlabel="queries for each pair", ylabel="score RMSE")
     axes.legend(frameon=False)
     save_figure(figure, images / "amplitude.png")
-    return markdown(["depth", "shots", "queries", "score RMSE", "queries by sampling", "factor"], rows)
+    return markdown(["depth", "queries", "score RMSE", "factor"], rows)
 
 
 def tables(images: Path) -> Tables:

@@ -71,8 +71,9 @@ class NoisyLogits:
 
     def raised(self, rise: Floats) -> Floats:
         """The logarithm of each weight, if its gap alone truly is that much higher. No score passes 1."""
-        total = np.exp(self._logits).sum(axis=-1, keepdims=True)
-        return self._logits - np.log(total) + np.minimum(rise, self._room + UNLIKELY * np.sqrt(self._rest))
+        # The largest logit is 0, so its weight is one over the row's sum.
+        weights = self._logits + np.log(self.attention.max(axis=-1, keepdims=True))
+        return weights + np.minimum(rise, self._room + UNLIKELY * np.sqrt(self._rest))
 
     def bias(self) -> Floats:
         """The weight that noise adds to each source on average, as ``SoftmaxJacobian.moved`` takes it.
@@ -127,9 +128,11 @@ class NoisyLogits:
     def _row_variances(self, values: Floats, own: list[Floats], linear: bool) -> list[Floats]:
         jacobians = [SoftmaxJacobian(self.attention), SoftmaxJacobian(self.attention, values)]
         if linear:
-            return [rows + self._tangent(one, 1.0) for one, rows in zip(jacobians, own, strict=True)]
+            tangents = self._tangents(jacobians, self.attention, self.gain * self.scores.shared)
+            return [rows + tangent for rows, tangent in zip(own, tangents, strict=True)]
 
         damping, bias = _SATURATED / np.sqrt(self._apart).clip(_SATURATED), self.bias()
+        tangents = self._tangents(jacobians, damping * self.attention, self._shared)
         taken = self._taken(_LIKELY * self.gap)
         # However many sources may lead, they cannot all do so.
         likely = (taken / 2) ** 2 / ((taken / 2) ** 2).sum(axis=-1, keepdims=True).clip(1)
@@ -137,16 +140,17 @@ class NoisyLogits:
         reach = np.minimum(3 + self.gap**2 / 2, UNLIKELY)
         one_source = np.maximum(likely, (self._taken(reach * self.widest_gap) / _TAIL) ** 2)
         variances = []
-        for one, rows in zip(jacobians, own, strict=True):
-            usual = self._tangent(one, damping) + one.moved(bias) ** 2
+        for one, rows, tangent in zip(jacobians, own, tangents, strict=True):
+            usual = tangent + one.moved(bias) ** 2
             other_leader = one.scattered(likely * (taken > _LEADING))
             tail = rows * (3 / _TAIL) ** 2 + _by_one_source(one, one_source)
             variances.append(np.maximum(rows + np.maximum(usual, other_leader), tail))
         return variances
 
-    def _tangent(self, jacobian: SoftmaxJacobian, damping: Floats | float) -> Floats:
-        own = jacobian.variance((damping * self.gain) ** 2 * self.scores.own)
-        return own + (jacobian.shift(damping * self._shared) ** 2).sum(axis=0)
+    def _tangents(self, jacobians: list[SoftmaxJacobian], weights: Floats, shared: Floats) -> list[Floats]:
+        """The variance along each tangent, where each logit moves that much weight."""
+        apart, together = (weights * self.gain) ** 2 * self.scores.own, weights * shared
+        return [one.scattered(apart) + (one.moved(together) ** 2).sum(axis=0) for one in jacobians]
 
     def _taken(self, rise: Floats) -> Floats:
         """The share of its row that each source takes over, if its gap alone truly is that much higher."""

@@ -130,7 +130,8 @@ def _calibrated_variance(
 ) -> Floats:
     """The variance of means that a line through the probes restores, where noise makes a shot random."""
     decoder, gain = experiment.decoder, _expected_gain(experiment, settings)
-    assert isinstance(decoder, MeanDecoder) and decoder.known is not None
+    assert isinstance(decoder, MeanDecoder)
+    assert decoder.known is not None
     values, known = np.array(decoder.observable.values), decoder.known
     mean, square = mean / decoder.scale, (one_shot + mean**2) / decoder.scale**2
 

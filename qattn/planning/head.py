@@ -24,6 +24,7 @@ from qattn.planning.cutting import Cut, choose_cut
 from qattn.planning.precision import (
     ScoreShots,
     least_pair_shots,
+    warn_if_too_noisy,
 )
 from qattn.planning.route_notes import RouteNotes
 from qattn.planning.rows.cut import load_experiments, value_loads
@@ -81,6 +82,10 @@ class Head:
         encoding = None if problem.scores is None else score_encoding(problem.scores, settings)
         return cls(problem.rows, encoding, choose_cut(problem, encoding, settings), slack)
 
+    def precision(self, settings: Settings) -> float:
+        """The error that its rows may have, or 0 if none was asked for."""
+        return self.slack * (settings.options.precision or settings.options.attention_precision or 0)
+
     def scores(self) -> Scores:
         """The scores as measured so far, or zeros before any are."""
         return self._scores
@@ -117,6 +122,8 @@ class Head:
         scores = self.scores() if not means and rows.overlaps is None else head.scores()
         attention, output, variance = rows.attention.variance, rows.output.variance, scores.variance
         warn_if_rounded(head.means, problem.mask)
+        if settings.mitigated and (precision := self.precision(settings)):
+            warn_if_too_noisy(attention, output, precision, settings)
         if settings.options.reloads and variance.any():
             values = problem.value_rows()
             if problem.quantum_input:

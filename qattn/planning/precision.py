@@ -25,7 +25,7 @@ _PAIR_PILOT, _NORM_PILOT, _NOISY_PILOT = 32, 400, 400
 # A norm is divided by, so its rate must rest on this many passed shots first.
 _LEAST_PASSED = 30
 # Past this standard error in a logit's gap, the order of its row is in doubt, and shots grow step by step.
-_DOUBT = 0.6
+_DOUBT = 0.4
 _LEAST_GROWTH, _GROWTH = 4, 16
 _MOST_ROUNDS = 20
 
@@ -109,6 +109,17 @@ def top_up(
             extra = np.where(extra > 0, extra.clip(least_pair_shots(settings)), 0)
         shots[quantity] = whole_shots(extra, settings.capabilities.any_shots)
     return ScoreShots(shots) if any(one.any() for one in shots.values()) else None
+
+
+def warn_if_too_noisy(attention: Floats, output: Floats, precision: float, settings: Settings) -> None:
+    """Say so when mitigated rows, whose entries have these variances, are too noisy for the precision."""
+    variance = output if settings.options.precision else attention
+    if (error := float(np.sqrt(variance / (2 * np.pi)).sum(axis=-1).mean())) > 1.1 * precision:
+        warnings.warn(
+            f"the backend's noise leaves an error of about {error:.2g} in the rows, where the precision "
+            f"allows {precision:.2g}; the error bars hold it",
+            stacklevel=2,
+        )
 
 
 def least_pair_shots(settings: Settings) -> int:

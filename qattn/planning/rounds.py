@@ -58,7 +58,7 @@ def _shots_due(
     head: Head, seconds: float | None, settings: Settings, rng: np.random.Generator
 ) -> ScoreShots | Shots:
     options, encoding, problem = settings.options, head.encoding, head.problem
-    precision = head.slack * (options.precision or options.attention_precision or 0)
+    precision = head.precision(settings)
     if not options.reloads and precision:
         shots = coherent_row_shots(problem, head.sources(settings), precision, settings)
         return head.even_row_shots(shots.mean(), settings) | {"source": shots}

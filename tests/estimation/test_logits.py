@@ -76,6 +76,19 @@ def test_the_bias_of_many_noisy_sources_is_that_of_draws():
     assert bias.item() == pytest.approx(drawn, rel=0.06)
 
 
+@pytest.mark.parametrize("gain", [5.0, np.linspace(-5, 5, 40).reshape(2, 5, 4)], ids=["beta", "each pair"])
+def test_rows_in_blocks_have_the_same_errors(monkeypatch, gain):
+    rng, shape = np.random.default_rng(0), (2, 5, 4)
+    scores = Scores(rng.uniform(-1, 1, shape), rng.random(shape) / 9, rng.normal(size=(3, *shape)) / 9, 0.01)
+    logits = NoisyLogits(RowProblem(np.ones(shape, dtype=bool), gain), scores)
+    arguments = rng.random((2, 4, 3)), [rng.random(shape) / 99, rng.random((2, 5, 3)) / 99]
+    whole = logits.row_variances(*arguments)
+    monkeypatch.setattr("qattn.estimation.logits._PAIRS_AT_ONCE", 8)
+    monkeypatch.setattr("qattn.estimation.logits._LEAST_ROWS", 2)
+    for found, expected in zip(logits.row_variances(*arguments), whole, strict=True):
+        np.testing.assert_allclose(found, expected)
+
+
 @given(st.integers(0, 999), st.integers(1, 6), st.floats(-1e200, 1e200), st.floats(0, 10))
 def test_errors_are_finite_and_zero_where_masked(seed, n, beta, stderr):
     rng, mask = np.random.default_rng(seed), np.tri(n, dtype=bool)

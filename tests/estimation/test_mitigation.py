@@ -99,6 +99,12 @@ def test_noiseless_backends_are_not_calibrated():
     assert on.shots == off.shots == 10 * 10_000
 
 
+def test_a_precision_that_noise_spoils_warns():
+    options = {"projection": "compiled", "values": "compiled", "precision": 0.03, "seed": 0}
+    with pytest.warns(UserWarning, match="where the precision allows 0.03"):
+        qattn.run(*problem(2, 2), backend=noisy(readout=0.2), **options)
+
+
 def test_swamped_circuits_warn():
     with pytest.warns(UserWarning, match="do not trust"):
         result = qattn.run(*problem(2, 4), backend=noisy(gate=0.9), projection="compiled", shots=2000, seed=0)

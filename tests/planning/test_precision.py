@@ -118,6 +118,13 @@ def test_a_noisy_backend_takes_a_precision():
     assert distance(result.output, formula(layer, x).output) < 0.024
 
 
+def test_resources_forecasts_the_shots_on_a_fake_device():
+    layer, x = many_tokens(4, beta=4)
+    options = {"backend": "fake_kingston", "projection": "compiled", "attention_precision": 0.02}
+    shots = qattn.run(layer, x, seed=0, **options).shots
+    assert qattn.resources(layer, x, **options).shots == pytest.approx(shots, rel=0.15)
+
+
 def test_a_precision_out_of_reach_is_refused():
     with pytest.raises(ValueError, match="limit is 1e\\+12"):
         qattn.run(*problem(2, 2), precision=1e-9)
