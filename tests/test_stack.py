@@ -15,6 +15,7 @@ from click.testing import CliRunner
 from packaging.version import Version
 from qiskit.primitives import StatevectorSampler
 from qiskit_aer import AerSimulator
+from scipy.special import softmax
 
 import qattn
 from qattn._util import versions
@@ -50,7 +51,7 @@ def test_routes(options):
 @pytest.mark.parametrize(
     "options",
     [
-        {"precision": 0.02},
+        {"precision": 0.02, "backend": "numpy"},
         {"estimator": "amplitude"},
         {"backend": AerSimulator(), "values": "feedforward", "shots": 500},
         {"backend": StatevectorSampler(seed=np.random.default_rng(0)), "shots": 500},
@@ -59,6 +60,14 @@ def test_routes(options):
 )
 def test_sampling(options):
     assert_within_errors(qattn.run(LAYER, X, seed=0, **options), EXACT)
+
+
+def test_ordinary_attention():
+    q, k, v = np.random.default_rng(0).normal(size=(3, 2, 4, 3))
+    weights = softmax(q @ k.swapaxes(-1, -2) / np.sqrt(3), axis=-1)
+    np.testing.assert_allclose(
+        qattn.scaled_dot_product_attention(q, k, v, shots=None), weights @ v, atol=1e-9
+    )
 
 
 def test_an_ansatz_is_fitted_to_a_matrix():
@@ -71,7 +80,8 @@ def test_a_noisy_device():
     result = qattn.run(LAYER, X, backend=backend, shots=4000, seed=0)
     # Shot noise is below 0.5 / sqrt(4000) in an entry, and mitigation may double it.
     assert distance(result.output, EXACT.output) < 3 / np.sqrt(4000)
-    assert qattn.resources(LAYER, X, backend=backend, shots=4000).to_dict()
+    assert qattn.resources(LAYER, X, backend=backend, seconds=30).seconds <= 30
+    assert qattn.resources(LAYER, X, synthesis_error=1e-6)["score"].t_gates > 0
 
 
 def test_files_and_jobs(tmp_path):

@@ -79,7 +79,8 @@ def simplified_level(table: Floats, reached: Flags) -> tuple[Level, Floats]:
     """As :func:`open_level` with ``reached`` given for each binding, less the controls and steps unused."""
     kept: list[int] = []
     for bit in range(_bits(table)):
-        angles, used = (array.reshape(len(table), -1, 2, 2 ** len(kept)) for array in (table, reached))
+        shape = (len(table), -1, 2, 2 ** len(kept))
+        angles, used = table.reshape(shape), reached.reshape(shape)
         # The first binding mostly settles it.
         if _differ(angles[:1], used[:1]) or _differ(angles, used):
             kept.append(bit)

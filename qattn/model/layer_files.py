@@ -29,7 +29,8 @@ def write_layer(path: PathLike, describe: Callable[[Callable[[Array], str]], Doc
 
     header = json.dumps(storage.stamp("layer", {"layer": describe(keep)}))
     buffer = io.BytesIO()
-    np.savez(buffer, qattn=np.array(header), **arrays)
+    # NumPy 1.26 would save allow_pickle=False as one more array.
+    np.savez(buffer, qattn=np.array(header), **arrays)  # type: ignore[arg-type]
     storage.check_size(buffer.tell(), "the layer")
     write_atomically(path, buffer.getvalue())
 

@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import re
-from typing import TypeAlias
 
+from qattn.cli.readers.json_tables import Json
 from qattn.cli.readers.model import Cell, check_cells, quote
-
-Nested: TypeAlias = "Cell | list[Nested]"
 
 # Only calls that leave their numbers as they are. The table of np.diag([1, 2]) is another.
 _CALL = (
@@ -49,9 +47,9 @@ def _prefix(text: str) -> int:
     return found.end() if found else 0
 
 
-def printed_lists(text: str) -> Nested:
+def printed_lists(text: str) -> Json:
     """The nested lists of numbers in a text. Several arrays in a row count as one list of them."""
-    lists: list[list[Nested]] = [[]]
+    lists: list[list[Json]] = [[]]
     closers: list[str] = []
     position, count = _prefix(text), 0
     # Where the last number ended, and whether a comma has parted two numbers, or a blank alone.
