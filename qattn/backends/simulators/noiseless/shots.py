@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
+
 import numpy as np
 
 from qattn._util.arrays import Array, Floats, Integers
@@ -87,8 +89,6 @@ def _add_one_by_one(
     ends = shots.cumsum()
     cuts = np.unique([0, *ends.searchsorted(np.arange(_AT_ONCE, ends[-1], _AT_ONCE)), len(shots)])
     for some in map(slice, cuts[:-1], cuts[1:]):
-        own = totals[groups[some.start] : groups[some.stop - 1] + 1].reshape(-1)
-        sums = np.bincount(groups[some] - groups[some.start], shots[some]).astype(np.int64)
         slot = (which[some] * slots).repeat(shots[some])
         slot += _random_below(slots, len(slot), rng)
         reading = table.take(slot)
@@ -97,9 +97,9 @@ def _add_one_by_one(
         reading[over] = (line.searchsorted(row + rng.random(len(row)), "right") - row * size).clip(
             max=size - 1
         )
-        cell = (size * np.arange(len(sums))).repeat(sums)
-        cell += reading
-        own += np.bincount(cell, minlength=len(own))
+        sums = np.bincount(groups[some] - groups[some.start], shots[some]).astype(np.int64).cumsum().tolist()
+        for group, (first, last) in enumerate(pairwise([0, *sums]), groups[some.start]):
+            totals[group] += np.bincount(reading[first:last], minlength=size)
 
 
 def _random_below(bound: int, count: int, rng: np.random.Generator) -> Array:
