@@ -17,7 +17,7 @@ from qattn.model.inputs import as_mask
 from qattn.model.problem import Problem, RowProblem
 from qattn.results.counts import ExperimentCounts, experiment_counts
 
-_NOT_HERE = ("precision", "attention_precision", "projection", "tokens", "values", "estimator")
+_NOT_HERE = ("precision", "attention_precision", "seconds", "projection", "tokens", "values", "estimator")
 
 
 @dataclass(frozen=True, eq=False)

@@ -103,8 +103,9 @@ class ParameterShift:
         wrong = [f'{key}="{name}"' for key, name in options.names().items() if _ROUTE.get(key, name) != name]
         if wrong or options.planned:
             route = ", ".join(f'{key}="{name}"' for key, name in _ROUTE.items())
+            cause = wrong[0] if wrong else "seconds" if options.seconds else "a precision"
             raise ValueError(
-                f"the parameter-shift rule does not go with {wrong[0] if wrong else 'a precision'}. It needs "
+                f"the parameter-shift rule does not go with {cause}. It needs "
                 f"{route}, and a number of shots or None. For outputs alone, use torch.no_grad()"
             )
 

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from importlib.resources import files
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import click
 import numpy as np
@@ -17,12 +17,14 @@ from qattn.cli.flags import output_flags, plan_flags, run_flags
 from qattn.cli.options import resource_options, run_options
 from qattn.cli.output import Destination
 from qattn.cli.terminal import note, progress_bar, say
+from qattn.model.options import BUDGETS
 from qattn.results.tables import aligned
 
 if TYPE_CHECKING:
     from qattn import Attention, Report, Result
 
 _BETA = 3.0
+_FREE_SECONDS = 600
 _BLOCKS, _ASCII = " ░▒▓█", " .+*#"
 _COLOURS = ("default", "#3b528b", "#21918c", "#35b779", "#e0b000")
 
@@ -80,6 +82,16 @@ def _costs(report: Report, backend: str | None) -> list[list[str]]:
     return grid
 
 
+def _device_defaults(device: str, given: Mapping[str, object]) -> dict[str, object]:
+    """The options that suit a device, where none were given. Only simulated time is spent unasked."""
+    defaults: dict[str, object] = {name: "compiled" for name in ("projection", "values") if name not in given}
+    if device.startswith("realistic_") and not any(name in given for name in BUDGETS):
+        defaults["seconds"] = min(_FREE_SECONDS, cast(float, given.get("max_seconds") or _FREE_SECONDS))
+    if defaults:
+        note(f"on {device} the demo takes " + " ".join(f"--{name} {one}" for name, one in defaults.items()))
+    return defaults
+
+
 @click.command(short_help="Run a layer on 16 handwritten digits.")
 @plan_flags
 @run_flags
@@ -87,17 +99,14 @@ def _costs(report: Report, backend: str | None) -> list[list[str]]:
 def demo(**flags: Any) -> None:
     """Run an attention layer on 16 handwritten digits, and compare it with the classical layer.
 
-    On any backend but aer, --projection and --values default to compiled: at this size a device's noise
-    would swamp the longer circuits.
+    On a device, --projection and --values default to compiled, whose circuits are the shortest. A realistic
+    device gets the free plan's ten minutes, unless you set the shots in another way.
     """
     destination = Destination.from_flags(flags)
     options = run_options(flags)
-    device = None if flags["backend"] in (None, "aer") else flags["backend"]
-    if device and (left := [name for name in ("projection", "values") if name not in options]):
-        options |= dict.fromkeys(left, "compiled")
-        note(
-            f"on {device} the demo takes the shorter circuits of " + " ".join(f"--{n} compiled" for n in left)
-        )
+    device = None if flags["backend"] in (None, "aer", "numpy") else flags["backend"]
+    if device:
+        options |= _device_defaults(device, options)
     layer, x, labels = load_demo()
     with progress_bar() as progress:
         result = qattn.run(layer, x, labels=labels, progress=progress, **options)
@@ -105,6 +114,10 @@ def demo(**flags: Any) -> None:
     def show() -> None:
         spent = f"{result.shots:,} shots in all" if result.shots else "exact probabilities"
         say(f"Attention among 16 handwritten digits on {printable(result.route['backend'])}, {spent}.")
+        if cut := result.route["cut"]:
+            say(f"The {result.route['cut_circuits']} were cut into circuits of at most {cut} qubits.")
+        if result.seconds:
+            say(f"On the device that is about {result.seconds:,.0f} s.")
         say("Each row shows where one image looks; 2c is the third image of a 2.\n")
         _print_heat_map(result.attention, labels)
         alike = np.equal.outer(*[[label[0] for label in labels]] * 2)

@@ -28,8 +28,13 @@ def test_a_device_gets_the_short_circuits_and_is_told_so(cli, monkeypatch):
         raise ValueError("seen")
 
     monkeypatch.setattr(qattn, "run", spy)
-    assert "of --values compiled\n" in cli("demo --backend fake_fez --projection block", status=1).stderr
+    assert "takes --values compiled\n" in cli("demo --backend fake_fez --projection block", status=1).stderr
     assert (seen["projection"], seen["values"]) == ("block", "compiled")
+    assert "seconds" not in seen
+    for flags, seconds in [("", 600), ("--seconds 50", 50), ("--max-seconds 80", 80), ("--shots 9", None)]:
+        seen.clear()
+        cli(f"demo --backend realistic_fez {flags}", status=1)
+        assert seen.get("seconds") == seconds
 
 
 @pytest.mark.parametrize(("encoding", "darkest"), [("utf-8", "███"), ("ascii", "###")])

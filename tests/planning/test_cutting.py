@@ -25,7 +25,8 @@ def widest(rounds):
 def test_edge_cases(name, projection, cut):
     layer, x, mask = CASES[name]
     assert_same(
-        qattn.run(layer, x, shots=None, mask=mask, projection=projection, cut=cut), formula(layer, x, mask)
+        qattn.run(layer, x, shots=None, mask=mask, projection=projection, cut=cut, backend="numpy"),
+        formula(layer, x, mask),
     )
 
 
@@ -44,7 +45,7 @@ def test_any_layer_in_parts_no_wider_than_the_cut(n, d, cut, block, channel, see
     x /= x.sum(axis=1, keepdims=True)
     mask = (rng.random((n, n)) < 0.6) | np.eye(n, dtype=bool)
     options = {"projection": "block" if block else "compiled", "values": "channel" if channel else "compiled"}
-    options |= {"cut": cut, "mask": mask, "shots": None}
+    options |= {"cut": cut, "mask": mask, "shots": None, "backend": "numpy"}
     assert_same(qattn.run(layer, x, **options), formula(layer, x, mask))
     assert widest(forecast(layer, x, **options)) <= cut
 
@@ -114,7 +115,9 @@ def test_every_part_counts(monkeypatch):
 def test_error_bars_cover_the_truth(projection):
     # 25 seeds of 25 entries know a coverage of 95% to 1%, or to 2% if rows move as one.
     layer, x = problem(5, 5, beta=2.0)
-    results = [qattn.run(layer, x, cut=3, projection=projection, seed=seed) for seed in range(25)]
+    results = [
+        qattn.run(layer, x, cut=3, projection=projection, seed=seed, backend="numpy") for seed in range(25)
+    ]
     for name in FIELDS:
         assert 0.91 <= coverage(results, formula(layer, x), name) <= 0.985, name
 
@@ -127,7 +130,8 @@ def test_tiles_keep_a_scores_variance_within_the_whole_tests():
 def test_a_precision_is_met():
     layer, x = problem(6, 8, beta=2.0)
     results = [
-        qattn.run(layer, x, cut=3, projection="compiled", precision=0.01, seed=seed) for seed in range(5)
+        qattn.run(layer, x, cut=3, projection="compiled", precision=0.01, seed=seed, backend="numpy")
+        for seed in range(5)
     ]
     assert_within_errors(results[0], formula(layer, x))
     assert (

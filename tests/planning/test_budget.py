@@ -1,0 +1,103 @@
+"""A budget of device time is kept, is spent where it helps, and is forecast."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+
+import qattn
+from tests.device_cases import forecast
+from tests.oracle import assert_within_errors, distance, formula, problem
+
+DEVICE = {"backend": "realistic_guadalupe", "projection": "compiled"}
+
+
+@cache
+def spent(beta, seconds):
+    layer, x = problem(6, 4, beta=beta)
+    options = DEVICE | {"seconds": seconds, "seed": 0}
+    return qattn.run(layer, x, **options), qattn.resources(layer, x, **options), formula(layer, x)
+
+
+@pytest.mark.parametrize(("beta", "seconds"), [(1.0, 60), (1.0, 240), (6.0, 240)])
+def test_the_time_is_spent_and_forecast(beta, seconds):
+    result, report, expected = spent(beta, seconds)
+    assert 0.85 * seconds <= result.seconds <= seconds
+    assert report.seconds == pytest.approx(result.seconds, rel=0.15)
+    assert report.shots == pytest.approx(result.shots, rel=0.15)
+    assert_within_errors(result, expected)
+    for name, error in report.expected_error.items():
+        # The forecast is of shot noise, and the error bars hold what calibration misses too.
+        stated = getattr(result, f"{name}_stderr").sum(axis=1).mean() / np.sqrt(2 * np.pi)
+        assert 0.6 * stated <= error <= 1.2 * stated, name
+
+
+def test_more_time_buys_less_error():
+    short, long = (spent(1.0, seconds)[1].expected_error["attention"] for seconds in (60, 240))
+    assert 0.4 <= long / short <= 0.55
+
+
+def test_a_budget_beats_even_shots_that_take_as_long():
+    layer, x = problem(6, 4, beta=6.0)
+    trial = qattn.resources(layer, x, shots=10_000, **DEVICE)
+    even = qattn.resources(layer, x, shots=int(10_000 * 240 / trial.seconds), **DEVICE)
+    assert sum(spent(6.0, 240)[1].expected_error.values()) < 0.9 * sum(even.expected_error.values())
+
+
+def test_only_peaked_rows_get_a_pilot():
+    for beta, first in [(1.0, "score"), (6.0, "pilot")]:
+        assert forecast(*problem(3, 2, beta=beta), seconds=100, **DEVICE)[0][0].name == first
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"projection": "block"}, {"softmax": "postselect"}, {"estimator": qattn.AmplitudeEstimation(2)}],
+    ids=str,
+)
+@pytest.mark.filterwarnings("ignore:noise will swamp")
+def test_other_routes_keep_the_budget(options):
+    assert 80 <= qattn.resources(*problem(2, 2), seconds=100, **DEVICE | options).seconds <= 100
+
+
+def test_heads_and_stacked_layers_share_one_budget():
+    (layer, x), other = problem(3, 2), problem(3, 2, seed=1)[0]
+    model = qattn.Stack([qattn.MultiHead([layer, other]), layer])
+    result = qattn.run(model, x, seconds=120, seed=0, **DEVICE)
+    assert 100 <= result.seconds <= 120
+    assert_within_errors(result, model.reference(x))
+
+
+def test_the_drop_in_keeps_one_budget_for_all_its_heads():
+    q, k, v = np.random.default_rng(0).normal(size=(3, 2, 3, 4))
+    exact = qattn.scaled_dot_product_attention(q, k, v, shots=None, details=True)
+    result = qattn.scaled_dot_product_attention(
+        q, k, v, backend=DEVICE["backend"], seconds=120, seed=0, details=True
+    )
+    assert 100 <= result.seconds <= 120
+    assert distance(result.attention, exact.attention) < 0.03
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"seconds": 60}, "aer is no device"),
+        ({"seconds": 60, "shots": 10, **DEVICE}, "shots and seconds cannot go together"),
+        ({"seconds": 0, **DEVICE}, "seconds must be above 0"),
+        ({"seconds": 2, **DEVICE}, "seconds=2 is too little"),
+        ({"seconds": 60, "max_seconds": 30, **DEVICE}, "over max_seconds=30"),
+    ],
+)
+def test_a_budget_that_cannot_be_kept_is_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        qattn.run(*problem(2, 2), **options)
+
+
+@pytest.mark.parametrize(("written", "cut"), [("2", 2), ("false", False), ('"auto"', False)])
+def test_a_profile_holds_the_budget_and_the_cut(tmp_path, written, cut):
+    profile = tmp_path / "mine.toml"
+    profile.write_text(f'version = 1\nbackend = "fake_guadalupe"\n[options]\nseconds = 90\ncut = {written}')
+    options = {"backend": profile, "projection": "compiled", "values": "compiled"}
+    report = qattn.resources(*problem(2, 4), **options)
+    assert report.route["cut"] == cut
+    assert 75 <= report.seconds <= 90
+    assert qattn.resources(*problem(2, 4), shots=10, **options).seconds < 20
