@@ -78,14 +78,14 @@ def measured_rows(
 
 
 def _with_own_probes(parts: Iterable[tuple[RowDecoder, Outcomes]]) -> Iterator[tuple[RowDecoder, Outcomes]]:
-    """The experiments that hold rows. One that holds only probes hands them to the next."""
-    probes = None
+    """The experiments that hold rows. Those that hold only probes hand them to the next."""
+    probes: list[Outcomes] = []
     for decoder, outcomes in parts:
         if not len(decoder.rows):
-            probes = replace(outcomes, readout=())
+            probes.append(outcomes)
             continue
-        yield decoder, outcomes if probes is None else replace(outcomes, probes=(probes,))
-        probes = None
+        yield decoder, replace(outcomes, probes=(Outcomes.joined(probes),)) if probes else outcomes
+        probes = []
 
 
 def measured_values(outcomes: Sequence[Outcomes], problem: RowProblem) -> Floats:

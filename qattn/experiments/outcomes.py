@@ -48,6 +48,15 @@ class Outcomes:
         return cls(registers, len(rows), binding, outcome.astype(np.int64), weight)
 
     @classmethod
+    def joined(cls, parts: Sequence[Outcomes]) -> Outcomes:
+        """The bindings of several circuits with the same registers, one after another."""
+        starts = np.cumsum([0, *(part.bindings for part in parts)])
+        binding = np.concatenate([start + part.binding for start, part in zip(starts, parts, strict=False)])
+        outcome = np.concatenate([part.outcome for part in parts])
+        weight = np.concatenate([part.weight for part in parts])
+        return cls(parts[0].registers, int(starts[-1]), binding, outcome, weight)
+
+    @classmethod
     def from_table(cls, registers: dict[str, int], table: Array) -> Outcomes:
         """The outcomes whose weights are a dense array, with an axis for bindings and one for outcomes."""
         cells = np.flatnonzero(table != 0)

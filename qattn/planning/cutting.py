@@ -16,6 +16,8 @@ from qattn.planning.settings import Settings
 #: A circuit comes through while its CX gates add no more than this to its chance of an error. Past that,
 #: the errors that depend on the data outgrow what calibration takes out.
 MOST_ERROR = 0.1
+#: A row's load may add only this. All its qubits are read as one distribution, so no sum averages its errors.
+MOST_ERROR_IN_A_LOAD = 0.05
 #: ``"auto"`` cuts no finer. The narrower the parts, the more of the work is the host's.
 NARROWEST = 4
 
@@ -28,10 +30,11 @@ class Cut(NamedTuple):
 
 
 class _Size(NamedTuple):
-    """The qubits of a circuit's widest connected part, and about how many CX gates that part takes."""
+    """The qubits of a circuit's widest connected part, about how many CX gates it takes, and their limit."""
 
     qubits: int
     gates: float
+    most_error: float = MOST_ERROR
 
 
 def choose_cut(problem: Problem, encoding: ScoreEncoding | None, settings: Settings) -> Cut:
@@ -77,7 +80,7 @@ def choose_cut(problem: Problem, encoding: ScoreEncoding | None, settings: Setti
         )
         parts = [
             tile if cuts[0] else score,
-            _load(max(level_bits(a, qubits) + level_bits(b, qubits))) if cuts[1] else row,
+            _row_load(max(level_bits(a, qubits) + level_bits(b, qubits))) if cuts[1] else row,
         ]
         parts = [part for part, can in zip(parts, can_cut, strict=True) if can]
         if all(_comes_through(part, settings) for part in parts):
@@ -94,7 +97,7 @@ def level_bits(bits: int, qubits: int) -> list[int]:
 
 def _comes_through(size: _Size, settings: Settings) -> bool:
     capabilities = settings.capabilities
-    return size.gates * (capabilities.gate_error or 0) <= MOST_ERROR and size.qubits <= (
+    return size.gates * (capabilities.gate_error or 0) <= size.most_error and size.qubits <= (
         capabilities.qubits or np.inf
     )
 
@@ -116,6 +119,10 @@ def _obstacles(problem: Problem, settings: Settings) -> tuple[str | None, str | 
 
 def _load(qubits: int) -> _Size:
     return _Size(qubits, 2 ** (qubits - 1))
+
+
+def _row_load(qubits: int) -> _Size:
+    return _load(qubits)._replace(most_error=MOST_ERROR_IN_A_LOAD)
 
 
 def _block_test(data_qubits: int) -> _Size:
@@ -158,7 +165,7 @@ def _whole_row(problem: Problem, encoding: ScoreEncoding | None, settings: Setti
     source, a = _source_qubits(problem, encoding, settings), width(problem.rows.mask.shape[-1])
     b, route = width(problem.rows.d), settings.options.values
     if problem.rows.values is None:
-        return _Size(source, 2**a)
+        return _Size(source, 2**a, MOST_ERROR_IN_A_LOAD)
     if route == "feedforward":
         return _Size(max(source, b), 2**a + 2 ** (b + 1))
     if route == "compiled":

@@ -25,9 +25,11 @@ def test_cut_rows_come_through_noise_that_swamps_whole_ones():
 
 @pytest.mark.parametrize(("option", "name"), [("values", "output"), ("softmax", "scores")])
 def test_dynamic_routes_are_calibrated(option, name):
-    layer, x = problem(2, 2)
+    layer, x = problem(2, 4)
     options = {"backend": "realistic_kingston", "projection": "compiled", option: "feedforward"}
-    on, off = (qattn.run(layer, x, shots=200_000, seed=0, mitigate=flag, **options) for flag in (True, False))
+    on, off = (
+        qattn.run(layer, x, shots=1_000_000, seed=0, mitigate=flag, **options) for flag in (True, False)
+    )
 
     def standard_errors_off(result):
         error = getattr(result, name) - getattr(formula(layer, x), name)

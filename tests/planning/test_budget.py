@@ -38,10 +38,12 @@ def test_more_time_buys_less_error():
 
 
 def test_a_budget_beats_even_shots_that_take_as_long():
-    layer, x = problem(6, 4, beta=6.0)
-    trial = qattn.resources(layer, x, shots=10_000, **DEVICE)
-    even = qattn.resources(layer, x, shots=int(10_000 * 240 / trial.seconds), **DEVICE)
-    assert sum(spent(6.0, 240)[1].expected_error.values()) < 0.9 * sum(even.expected_error.values())
+    # Half the pairs of two groups of tokens get next to no attention, and need next to no shots.
+    eye, x = np.eye(2), np.repeat([[0.99, 0.01], [0.01, 0.99]], 8, axis=0)
+    layer = qattn.Attention(eye, eye, eye, beta=8.0)
+    even = qattn.resources(layer, x, shots=5000, **DEVICE)
+    planned = qattn.resources(layer, x, seconds=even.seconds, **DEVICE)
+    assert sum(planned.expected_error.values()) < 0.8 * sum(even.expected_error.values())
 
 
 def test_only_peaked_rows_get_a_pilot():

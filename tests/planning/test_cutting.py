@@ -8,8 +8,10 @@ from qiskit import QuantumCircuit
 from qiskit_aer import AerSimulator
 
 import qattn
+from qattn.api.setup import open_task
 from qattn.backends.simulators.noiseless.engine import AerEngine
 from qattn.compilation.circuit_analysis import components
+from qattn.planning.layers import Layers
 from tests.api.test_exactness import CASES
 from tests.device_cases import forecast
 from tests.oracle import FIELDS, assert_same, assert_within_errors, coverage, formula, problem
@@ -156,6 +158,12 @@ def test_auto_cuts_no_finer_than_it_must(backend, size, options, cut, circuits):
     cuts = {one.name: getattr(one.decoder, "cut", None) for experiments in rounds for one in experiments}
     assert (cuts["score"], cuts["row"]) == (cut if "scores" in str(circuits) else None, cut or None)
     assert not cut or widest(rounds) == cut
+
+
+def test_auto_holds_a_rows_loads_to_less_error_than_a_score():
+    # A load of 6 qubits adds just under 10% here, and would leave rows of 64 tokens off by 0.025.
+    task, settings, _ = open_task(*problem(64, 16), {"backend": "fake_pittsburgh", "projection": "compiled"})
+    assert Layers.of(task, settings).current.heads[0].cut == (None, 5)
 
 
 def test_the_report_says_what_is_cut():

@@ -24,6 +24,8 @@ from qattn.experiments.template import Template
 _PROBES = 12
 # Flat outcomes say little about how noise flattens, so the probes are the most peaked of this many.
 _CANDIDATES = 128
+# Each circuit errs in its own way on the loads in its branches, and it takes several to show by how much.
+_PROBE_CIRCUITS = 6
 
 
 def has_probes(source: Template) -> bool:
@@ -32,33 +34,14 @@ def has_probes(source: Template) -> bool:
 
 
 def with_probes(experiment: Experiment, rng: np.random.Generator) -> list[Experiment]:
-    """The experiment with probes after its bindings.
-
-    Branches hold their loads as numbers, so their probes are a circuit of their own with shuffled tokens.
-    """
+    """The experiment with probes after its bindings, or with circuits of probes before it."""
     row, decoder, bindings = experiment.template, experiment.decoder, experiment.bindings
     assert isinstance(row, RowTemplate)
     assert isinstance(decoder, RowDecoder)
     trials = _random_angles(row, rng)
     if isinstance(row.values, FeedForwardValues):
-        shuffled = FeedForwardValues(rng.permuted(row.values.tokens, axis=1), row.values.w_v)
-        trials = replace(trials, values=shuffled)
-    known = _known(trials)
-    peaked = (known["source_bits"] ** 2).sum(axis=1) * (known.get("value_bits", np.ones((1, 1))) ** 2).sum(
-        axis=1
-    ) ** 2
-    chosen = np.argsort(-peaked)[:_PROBES]
-    probes, decoder = (
-        trials.bound(chosen),
-        replace(decoder, known={name: table[chosen] for name, table in known.items()}),
-    )
-    if isinstance(row.values, FeedForwardValues):
-        alone = RowDecoder(decoder.head, decoder.rows[:0], decoder.kept_share[:0], decoder.known)
-        shots = None if experiment.shots is None else np.full(_PROBES, experiment.calibration_shots)
-        return [
-            replace(experiment, template=probes, decoder=alone, bindings=_PROBES, shots=shots),
-            replace(experiment, decoder=decoder),
-        ]
+        return _with_probe_circuits(experiment, decoder, trials, row.values, rng)
+    probes, known = _most_peaked(trials, _PROBES)
     appended = (angles.values for angles, _ in probes.angles())
 
     def extended(angles: Angles, _: Integers | None) -> Angles:
@@ -67,7 +50,46 @@ def with_probes(experiment: Experiment, rng: np.random.Generator) -> list[Experi
         )
 
     template = row.bound(np.arange(bindings)).map_angles(extended)
-    return [replace(experiment, template=template, decoder=decoder, probes=_PROBES)]
+    return [replace(experiment, template=template, decoder=replace(decoder, known=known), probes=_PROBES)]
+
+
+def _with_probe_circuits(
+    experiment: Experiment,
+    decoder: RowDecoder,
+    trials: RowTemplate,
+    values: FeedForwardValues,
+    rng: np.random.Generator,
+) -> list[Experiment]:
+    """Branches hold their loads as numbers, so their probes are circuits of their own with shuffled tokens.
+
+    Those keep ``w_v``, since a misread feature draws every output towards the same columns.
+    """
+    each, experiments, tables = _PROBES // _PROBE_CIRCUITS, [], []
+    for candidates in np.array_split(np.arange(_CANDIDATES), _PROBE_CIRCUITS):
+        shuffled = replace(values, tokens=rng.permuted(values.tokens, axis=1))
+        probes, known = _most_peaked(replace(trials.bound(candidates), values=shuffled), each)
+        tables.append(known)
+        alone = replace(
+            experiment,
+            template=probes,
+            decoder=RowDecoder(decoder.head, decoder.rows[:0], decoder.kept_share[:0], known),
+            bindings=each,
+            shots=None if experiment.shots is None else np.full(each, experiment.calibration_shots),
+            calibrate_readout=False,
+        )
+        experiments.append(alone)
+    known = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+    return [*experiments, replace(experiment, decoder=replace(decoder, known=known))]
+
+
+def _most_peaked(trials: RowTemplate, count: int) -> tuple[RowTemplate, dict[str, Floats]]:
+    """That many of the candidates, and what their registers read."""
+    known = _known(trials)
+    peak = (known["source_bits"] ** 2).sum(axis=1)
+    if "value_bits" in known:
+        peak *= (known["value_bits"] ** 2).sum(axis=1) ** 2
+    chosen = np.argsort(-peak)[:count]
+    return trials.bound(chosen), {name: table[chosen] for name, table in known.items()}
 
 
 def _random_angles(row: RowTemplate, rng: np.random.Generator) -> RowTemplate:
