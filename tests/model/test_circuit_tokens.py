@@ -57,7 +57,9 @@ def test_known_scores(token, score):
     assert PLAIN.reference(tokens).scores[0, 1] == pytest.approx(score, abs=1e-12)
 
 
-@pytest.mark.parametrize("backend", ["aer", AerSimulator(), StatevectorSampler(seed=1)], ids=str)
+@pytest.mark.parametrize(
+    "backend", ["aer", AerSimulator(), StatevectorSampler(seed=1)], ids=lambda one: type(one).__name__
+)
 def test_each_kind_of_backend_sees_the_same_states(backend):
     tokens, states = awkward()
     result = qattn.run(PLAIN, tokens[1:], backend=backend, shots=2000, seed=0, mask="causal")
