@@ -99,7 +99,7 @@ def run(
         executor: A ``concurrent.futures.Executor`` or Dask client that shares out the work of ``"aer"``.
         pass_manager: Transpiles in place of qattn's own choice.
         sampler_options: Options of IBM's sampler.
-        max_seconds: Refuse a run that is estimated to take more device time.
+        max_seconds: Refuse a run that is estimated to take more device time. At IBM it also caps the bill.
         record: Where to keep the job record. A run on a real device always keeps one.
         progress: Called with a circuit's name, the parts of it that are done, and their number.
 

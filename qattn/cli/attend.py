@@ -61,9 +61,9 @@ def attend(**flags: Any) -> None:
     mask = read_mask(flags, queries, keys)
     options |= {"is_causal": True} if isinstance(mask, str) else {"attn_mask": mask}
     options |= {name: flags[name] for name in ("scale", "enable_gqa", "centre") if flags[name] is not None}
-    operands = [table.values.astype(float) for table in (queries, keys, values)]
+    q, k, v = (table.values.astype(float) for table in (queries, keys, values))
     with process_pool(flags["workers"]) as executor, progress_bar() as progress:
         options |= {"executor": executor} if executor else {}
-        result = qattn.scaled_dot_product_attention(*operands, details=True, **options, progress=progress)
+        result = qattn.scaled_dot_product_attention(q, k, v, details=True, **options, progress=progress)
     attended = Attended(**vars(result), labels=queries.labels, key_labels=keys.labels or values.labels)
     destination.deliver(attended, features=values.features)

@@ -67,7 +67,7 @@ def _print_heat_map(attention: Floats, labels: Sequence[str]) -> None:
 
 def _distances(result: Result, layer: Attention, x: Floats, report: Report) -> list[list[str]]:
     exact = layer.reference(x)
-    grid = [["mean total variation", "from the classical layer", "expected from shot noise"]]
+    grid = [["mean total variation", "from the classical layer", "expected from noise"]]
     for name in ("attention", "output"):
         distance = np.abs(getattr(result, name) - getattr(exact, name)).sum(axis=1).mean() / 2
         noise = report.expected_error.get(name)

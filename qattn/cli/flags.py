@@ -170,7 +170,9 @@ plan_flags = _together(
 
 #: What a run may spend, and what it keeps.
 spend_flags = _together(
-    _flag("--max-seconds", type=_finite, metavar="S", help="Refuse a run that needs more device time."),
+    _flag(
+        "--max-seconds", type=_finite, metavar="S", help="The most device time that a run may take or bill."
+    ),
     _flag("--keep-counts", is_flag=True, help="Put the raw counts into the JSON result."),
 )
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from qattn._util.arrays import Flags, Floats, shares
+from qattn._util.arrays import Flags, Floats, Integers, shares
 from qattn.estimation.means import Means
 from qattn.estimation.scores import cells_in_use
 from qattn.estimation.variance_model import Shots
@@ -22,6 +22,10 @@ from qattn.planning.settings import Settings
 MEAN_ERROR_OF_NORMAL = float(np.sqrt(2 / np.pi))
 # Mean errors come from about this many drawn entries, which makes their sum good to about 1%.
 _DRAWN_ENTRIES, _LEAST_DRAWS, _MOST_DRAWS = 100_000, 4, 200
+# What calibration misses in a mean, as a share of its circuit's chance of an error, on realistic devices.
+_MISSED = 0.05
+# The size of the scores that stand in for unknown ones. Scores of 0 would have no use for their norms.
+_TYPICAL_SCORE = 0.5
 
 
 def predicted_head(
@@ -48,7 +52,7 @@ def predicted_head(
 
     errors = [np.zeros(attention.shape), np.zeros(output.shape)]
     if settings.compiler is not None and problem.d and not settings.options.exact:
-        noiseless = {name: replace(one, own=0 * one.own, shared=None) for name, one in head.means.items()}
+        noiseless = {name: Means(one.mean, one.shots, 0 * one.own) for name, one in head.means.items()}
         model, floors = replace(head, means=noiseless).variance_model(["attention", "output"], settings)
         variances = model.variances(floors | expected_row_shots(experiments, floors, settings))
         errors = _mean_errors(head, [attention, output], variances)
@@ -93,8 +97,9 @@ def _mean_errors(head: Head, rows: list[Floats], variances: list[Floats]) -> lis
 def expected_means(
     experiments: Sequence[Experiment], encoding: ScoreEncoding, mask: Flags, settings: Settings
 ) -> dict[Quantity, Means]:
-    """The overlaps and norms of a round, with the variance that its shots will leave."""
-    # For each quantity and cell: the shots; what they are worth; or, from tiles and probes, its variance.
+    """The overlaps and norms of a round, with the variance that its shots and its calibration will leave."""
+    # For each quantity and cell: the shots; what they are worth, or the variance that tiles and probes leave;
+    # and the variance of what the calibration misses.
     totals: dict[Quantity, Floats] = {}
     expected = {quantity: encoding.expected(quantity) for quantity in encoding.quantities}
     for experiment in experiments:
@@ -102,9 +107,12 @@ def expected_means(
             continue
         used, shape = decoder.cells >= 0, cells_in_use(mask, decoder.quantity).shape
         cells, shots = decoder.cells[used], np.broadcast_to(experiment.shots_by_index(), used.shape)[used]
-        total = totals.setdefault(decoder.quantity, np.zeros((3, *shape))).reshape(3, -1)
+        total = totals.setdefault(decoder.quantity, np.zeros((4, *shape))).reshape(4, -1)
         worth = shots * shot_worth(experiment, settings)
         np.add.at(total[0], cells, shots)
+        if decoder.iterations is None:
+            scale = decoder.scale * (1.0 if decoder.weights is None else decoder.weights)
+            np.add.at(total[3], cells, scale**2 * _missed_variance(experiment, settings))
         if decoder.weights is None and decoder.known is not None and decoder.iterations is None:
             mean, one_shot = (
                 np.broadcast_to(one, shape).ravel()[cells] for one in expected[decoder.quantity]
@@ -118,15 +126,17 @@ def expected_means(
             passing = 0.5 if len(decoder.observable.registers) > 1 else 1.0
             np.add.at(total[2], cells, passing * (decoder.scale * decoder.weights) ** 2 / worth)
     means = {}
-    for quantity, (shots, worth, direct) in totals.items():
-        mean, one_shot = expected[quantity]
-        variance = direct + np.divide(one_shot, worth, out=np.zeros(worth.shape), where=worth > 0)
-        means[quantity] = Means(mean * (shots > 0), shots, variance * (not settings.options.exact))
+    for quantity, (shots, worth, direct, missed) in totals.items():
+        mean, of_one_shot = expected[quantity]
+        variance = direct + np.divide(of_one_shot, worth, out=np.zeros(worth.shape), where=worth > 0)
+        means[quantity] = Means(
+            mean * (shots > 0), shots, variance * (not settings.options.exact), missed=missed
+        )
     return means
 
 
 def _calibrated_variance(
-    experiment: Experiment, mean: Floats, one_shot: Floats, shots: Floats, settings: Settings
+    experiment: Experiment, mean: Floats, one_shot: Floats, shots: Integers, settings: Settings
 ) -> Floats:
     """The variance of means that a line through the probes restores, where noise makes a shot random."""
     decoder, gain = experiment.decoder, _expected_gain(experiment, settings)
@@ -149,13 +159,20 @@ def _calibrated_variance(
 def flat_means(
     experiments: Sequence[Experiment], encoding: ScoreEncoding, mask: Flags, settings: Settings
 ) -> dict[Quantity, Means]:
-    """Stand-ins for a round that has not run, which know no score: overlaps of 0, and a typical variance."""
+    """Stand-ins for a round that has not run, which know no score. Each has a typical size and variance."""
+    typical: dict[Quantity, Floats | float] = {
+        quantity: scale * np.trace(matrix).real / len(matrix)
+        for quantity, (_, matrix, scale) in encoding.quantities.items()
+        if quantity != "overlap"
+    }
+    signs = (-1.0) ** np.add.outer(*map(np.arange, mask.shape[1:]))
+    size = _TYPICAL_SCORE * np.sqrt(typical["query_norm"] * typical["key_norm"]) if typical else 0.0
+    typical["overlap"] = size * signs
     flat = {}
     for quantity, means in expected_means(experiments, encoding, mask, settings).items():
-        _, matrix, scale = encoding.quantities[quantity]
-        used, norm = means.shots > 0, scale * np.trace(matrix).real / len(matrix)
+        used = means.shots > 0
         flat[quantity] = Means(
-            used * (0.0 if quantity == "overlap" else norm), means.shots, used * means.own[used].mean()
+            np.where(used, typical[quantity], 0.0), means.shots, used * means.own[used].mean()
         )
     return flat
 
@@ -168,6 +185,7 @@ def expected_row_shots(experiments: Sequence[Experiment], floors: Shots, setting
         if isinstance(decoder, RowDecoder) or (isinstance(decoder, LoadDecoder) and not decoder.lower_bits):
             owners = decoder.rows if isinstance(decoder, RowDecoder) else decoder.vectors
             shots = experiment.shots_by_index()[: len(owners), 0] * shot_worth(experiment, settings)
+            shots = shots / (1 + shots * _missed_variance(experiment, settings))
             np.add.at(worth.setdefault(name, np.zeros(floors[name].shape)).reshape(-1), owners, shots)
     return worth
 
@@ -177,6 +195,13 @@ def shot_worth(experiment: Experiment, settings: Settings) -> float:
     if not settings.mitigated or settings.compiler is None:
         return 1.0
     return _expected_gain(experiment, settings) ** 2 / (1 + 2 / max(experiment.probes, 8))
+
+
+def _missed_variance(experiment: Experiment, settings: Settings) -> float:
+    """The variance that stays in a calibrated mean, however many shots it has."""
+    if not settings.mitigated or settings.compiler is None:
+        return 0.0
+    return (_MISSED * settings.compiler.compile(experiment).error) ** 2
 
 
 def _expected_gain(experiment: Experiment, settings: Settings) -> float:

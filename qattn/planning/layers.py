@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qattn._util.arrays import Array, Flags, Floats, shares
-from qattn._util.storage import Document
 from qattn.experiments.experiment import Experiment, Measurement
 from qattn.model.bias import compounded_bias
 from qattn.model.layer import Attention, Layer, MultiHead, Stack, by_head, heads_of, merge
@@ -17,10 +16,10 @@ from qattn.model.task import Task
 from qattn.planning.head import Estimate, Head
 from qattn.planning.heads import Heads
 from qattn.planning.plan import Spent
-from qattn.planning.route_notes import RouteNotes
 from qattn.planning.settings import Settings
 from qattn.results.counts import experiment_counts
 from qattn.results.result import Result
+from qattn.results.routes import merged_route
 
 _DRAWS = 200
 
@@ -136,17 +135,8 @@ def _by_head(parts: Sequence[Estimate], output: Floats, stderr: Floats) -> Estim
         success_rate=by_head((part.success_rate for part in parts), 1, 1),
         output=output,
         output_stderr=stderr,
-        route=_merged_route(parts),
+        route=merged_route(part.route for part in parts),
     )
-
-
-def _merged_route(parts: Sequence[Estimate]) -> Document:
-    """Every head's keys. The most biased head has the last word, but the notes of all heads count."""
-    route: Document = {}
-    most_biased_first = sorted(parts, key=lambda part: -part.bias_bound)
-    for part in reversed(most_biased_first):
-        route |= part.route
-    return route | RouteNotes.of_routes([part.route for part in parts]).to_dict()
 
 
 def _bias_bound(task: Task, finished: Sequence[Estimate]) -> float:

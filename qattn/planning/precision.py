@@ -21,7 +21,9 @@ from qattn.planning.scores.encoding import ScoreEncoding
 from qattn.planning.scores.experiments import even_shots
 from qattn.planning.settings import Settings
 
-_PAIR_PILOT, _NORM_PILOT, _NOISY_PILOT = 32, 400, 400
+#: The fewest shots that a norm is planned with, since a score is divided by it.
+LEAST_NORM_SHOTS = 400
+_PAIR_PILOT, _NOISY_PILOT = 32, 400
 # A norm is divided by, so its rate must rest on this many passed shots first.
 _LEAST_PASSED = 30
 # Past this standard error in a logit's gap, the order of its row is in doubt, and shots grow step by step.
@@ -51,7 +53,7 @@ def shots_for_precision(
     The pilot's shots count towards the scores, so none is wasted.
     """
     if not means:
-        pilot = even_shots(encoding, problem.mask, _NORM_PILOT)
+        pilot = even_shots(encoding, problem.mask, LEAST_NORM_SHOTS)
         return ScoreShots(pilot | {"overlap": problem.mask * least_pair_shots(settings)}, "pilot")
     norms: dict[Quantity, Integers] = {}
     for quantity, norm in means.items():

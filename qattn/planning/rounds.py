@@ -16,6 +16,7 @@ from qattn.planning.budget import shot_costs, shots_for_seconds
 from qattn.planning.forecast import flat_means
 from qattn.planning.head import Head
 from qattn.planning.precision import (
+    LEAST_NORM_SHOTS,
     ScoreShots,
     coherent_row_shots,
     shots_for_precision,
@@ -90,17 +91,18 @@ def _shots_for_seconds(
     trial += known.row_experiments(0, known.sources(settings), trial_shots, settings, rng)
 
     model, floors = known.variance_model(["attention", "output"], settings)
+    least = even_shots(encoding, mask, LEAST_NORM_SHOTS)
+    least["overlap"] = mask * (1 if estimator is None else len(schedule(estimator.depth)))
     if not head.means:
-        floors |= {quantity: (shots > 0).astype(float) for quantity, shots in even.items()}
+        floors |= {quantity: shots.astype(float) for quantity, shots in least.items()}
     best = shots_for_seconds(model, floors, shot_costs(trial, trial_shots, settings), seconds)
 
     pilot = np.abs(head.problem.gain).max() > _PEAKED_GAIN
     if not head.means:
         share = _PILOT_SHARE if pilot else 1.0
-        least = 1 if estimator is None else len(schedule(estimator.depth))
         first = {
-            quantity: (shots > 0) * max(int(share * best[quantity][shots > 0].mean()), least)
-            for quantity, shots in even.items()
+            quantity: np.maximum((shots > 0) * int(share * best[quantity][shots > 0].mean()), shots)
+            for quantity, shots in least.items()
         }
         return ScoreShots(first, "pilot" if pilot else None)
     if pilot and head.rounds == 1:

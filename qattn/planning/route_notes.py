@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from qattn._util.storage import Document
@@ -23,17 +23,6 @@ class RouteNotes:
     qubits: int = 0
     cut: frozenset[str] = frozenset()
     uncalibrated: frozenset[str] = frozenset()
-
-    @classmethod
-    def of_routes(cls, routes: Sequence[Document]) -> RouteNotes:
-        """The notes of several heads together, from the entries that :meth:`to_dict` gave them."""
-
-        def named(key: str) -> frozenset[str]:
-            return frozenset(
-                what for what in ("scores", "rows") for one in routes if what in one.get(key, "")
-            )
-
-        return cls(max(one.get("cut", 0) for one in routes), named("cut_circuits"), named("caveat"))
 
     def with_round(self, decoders: Iterable[Decoder], settings: Settings) -> RouteNotes:
         """The notes after one more round."""

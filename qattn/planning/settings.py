@@ -40,6 +40,14 @@ class Settings:
         return self.options.mitigate and self.capabilities.noisy
 
     @property
+    def pooled(self) -> bool:
+        """Whether the copies of a whole circuit pool their counts, as those of a cut one always do.
+
+        They then share one calibration, and uneven shots fit in one job.
+        """
+        return self.mitigated or self.options.seconds is not None
+
+    @property
     def route(self) -> Document:
         """What will run, as plain values."""
         return {

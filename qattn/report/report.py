@@ -24,8 +24,8 @@ class Report(Mapping[str, Cost]):
             for each execution. A backend that states no timings gets Heron's delay of 250 µs alone.
         route: What would run, as in the result.
         warnings: Why the run may disappoint, or be refused.
-        expected_error: The mean total variation that shot noise is expected to leave in a row of
-            ``"attention"`` and of ``"output"``. It is empty for exact probabilities.
+        expected_error: The mean total variation that is expected in a row of ``"attention"`` and of
+            ``"output"``, from shot noise and what mitigation misses. It is empty for exact probabilities.
         synthesis_error: The error in a circuit that T gates are counted for. Without one,
             ``logical_qubits``, ``rotations``, ``t_gates`` and ``t_depth`` are None.
     """

@@ -99,9 +99,10 @@ def _lines(report: Mapping[str, Cost], totals: Document) -> list[str]:
             f"rotations and {_count(totals['t_gates'])} T gates, at a T depth of {_count(totals['t_depth'])}."
         )
     if errors := totals["expected_error"]:
+        aside = ", gate errors aside" if "caveat" in route else ""
         lines.append(
-            f"Shot noise is expected to leave a row off by {errors['attention']:.2g} in attention and "
-            f"{errors['output']:.2g} in output, as mean total variation."
+            f"A row is expected to be off by {errors['attention']:.2g} in attention and "
+            f"{errors['output']:.2g} in output, as mean total variation{aside}."
         )
     if route["backend"] in ("all-to-all", "aer", "numpy"):
         lines.append('These are the circuits that a device would be sent, and not the parts that "aer" runs.')

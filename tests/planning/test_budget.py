@@ -27,13 +27,15 @@ def test_the_time_is_spent_and_forecast(beta, seconds):
     assert report.shots == pytest.approx(result.shots, rel=0.15)
     assert_within_errors(result, expected)
     for name, error in report.expected_error.items():
-        # The forecast is of shot noise, and the error bars hold what calibration misses too.
         stated = getattr(result, f"{name}_stderr").sum(axis=1).mean() / np.sqrt(2 * np.pi)
-        assert 0.6 * stated <= error <= 1.2 * stated, name
+        # At a large beta most of the error is what calibration misses, which is forecast only roughly.
+        assert (0.6 if beta == 1 else 0.4) * stated <= error <= 1.4 * stated, name
 
 
 def test_more_time_buys_less_error():
-    short, long = (spent(1.0, seconds)[1].expected_error["attention"] for seconds in (60, 240))
+    # Without mitigation the forecast is of shot noise alone.
+    reports = (qattn.resources(*problem(6, 4), seconds=one, mitigate=False, **DEVICE) for one in (60, 240))
+    short, long = (report.expected_error["attention"] for report in reports)
     assert 0.4 <= long / short <= 0.55
 
 
@@ -41,9 +43,22 @@ def test_a_budget_beats_even_shots_that_take_as_long():
     # Half the pairs of two groups of tokens get next to no attention, and need next to no shots.
     eye, x = np.eye(2), np.repeat([[0.99, 0.01], [0.01, 0.99]], 8, axis=0)
     layer = qattn.Attention(eye, eye, eye, beta=8.0)
-    even = qattn.resources(layer, x, shots=5000, **DEVICE)
-    planned = qattn.resources(layer, x, seconds=even.seconds, **DEVICE)
+    even = qattn.resources(layer, x, shots=5000, mitigate=False, **DEVICE)
+    planned = qattn.resources(layer, x, seconds=even.seconds, mitigate=False, **DEVICE)
     assert sum(planned.expected_error.values()) < 0.8 * sum(even.expected_error.values())
+
+
+@pytest.mark.parametrize("beta", [0.0, 1.0])
+def test_norms_get_their_share_before_any_score_is_known(beta):
+    layer, x = problem(2, 2, beta=beta)
+    options = {"backend": "fake_lagos", "seconds": 12, "mitigate": False}
+    assert qattn.resources(layer, x, **options)["norm"].shots >= 200
+    assert np.isfinite(qattn.run(layer, x, seed=0, **options).scores).all()
+
+
+@pytest.mark.parametrize("budget", [{"seconds": 100}, {"shots": 5000, "cut": 3}], ids=str)
+def test_uneven_shots_share_a_job_without_mitigation_too(budget):
+    assert qattn.resources(*problem(4, 8), mitigate=False, **DEVICE | budget).jobs == 2
 
 
 def test_only_peaked_rows_get_a_pilot():

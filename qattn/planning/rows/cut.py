@@ -98,5 +98,5 @@ def _experiment(
         probes=probes,
         calibrate_readout=settings.mitigated,
         calibration_shots=0 if shots is None else typical_shots(shots),
-        pooled=settings.mitigated,
+        pooled=True,
     )

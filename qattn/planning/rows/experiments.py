@@ -43,7 +43,7 @@ def row_experiments(
                 own_shots,
                 calibrate_readout=settings.mitigated,
                 calibration_shots=0 if own_shots is None else typical_shots(own_shots),
-                pooled=settings.mitigated,
+                pooled=settings.pooled,
                 postselect="flag_bits" if stop_early else None,
             )
             can_probe = settings.mitigated and not problem.quantum_input and has_probes(source)

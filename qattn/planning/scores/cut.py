@@ -90,7 +90,7 @@ def tile_experiments(
             probes=probes,
             calibrate_readout=settings.mitigated,
             calibration_shots=typical_shots(each),
-            pooled=settings.mitigated,
+            pooled=True,
         )
         experiments.append(experiment)
     return experiments

@@ -131,7 +131,7 @@ def _experiment(
         probes=0 if probes is None else len(probes),
         calibrate_readout=settings.mitigated,
         calibration_shots=typical_shots(totals),
-        pooled=settings.mitigated,
+        pooled=settings.pooled,
         index_shots=by_member if decoder.index_registers else None,
     )
 
