@@ -127,10 +127,10 @@ def expected_means(
             np.add.at(total[2], cells, passing * (decoder.scale * decoder.weights) ** 2 / worth)
     means = {}
     for quantity, (shots, worth, direct, missed) in totals.items():
-        mean, of_one_shot = expected[quantity]
+        value, of_one_shot = expected[quantity]
         variance = direct + np.divide(of_one_shot, worth, out=np.zeros(worth.shape), where=worth > 0)
         means[quantity] = Means(
-            mean * (shots > 0), shots, variance * (not settings.options.exact), missed=missed
+            value * (shots > 0), shots, variance * (not settings.options.exact), missed=missed
         )
     return means
 
