@@ -1,23 +1,22 @@
-"""Real sizes under realistic noise, within the free plan's ten minutes.
-
-Run ``python -m benchmarks.device [CASE ...] [--drifts N] [--devices NAME ...]``.
-"""
+"""Real sizes under realistic noise, within the free plan's ten minutes."""
 
 from __future__ import annotations
 
-import argparse
+import multiprocessing
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import qattn
-from benchmarks.common import markdown, problem
+from benchmarks.common import Tables, markdown, problem
 from qattn.cli.demo import load_demo
 
-SECONDS = 600
+SECONDS, DRIFTS = 600, 5
 DEVICES = ("realistic_kingston", "realistic_pittsburgh")
 QUANTITIES = ("scores", "attention", "output")
 
@@ -25,7 +24,7 @@ QUANTITIES = ("scores", "attention", "output")
 def layer_case(layer: qattn.Attention, x: np.ndarray, **options: Any) -> dict[str, float]:
     """The errors of one run, and the share of its entries that lie within their 95% intervals."""
     result, exact = qattn.run(layer, x, **options), layer.reference(x)
-    figures = {"cut": result.route["cut"], "seconds": result.seconds or np.nan}
+    figures = {"seconds": result.seconds}
     for name in QUANTITIES:
         figures |= _compared(
             name, getattr(result, name), getattr(result, f"{name}_stderr"), getattr(exact, name)
@@ -44,7 +43,7 @@ def head_case(
     figures = _compared("attention", result.attention, result.attention_stderr, attention)
     figures |= _compared("output", result.output, result.output_stderr, attention @ v)
     relative = np.linalg.norm(result.output - attention @ v) / np.linalg.norm(attention @ v)
-    return figures | {"output": relative, "cut": result.route["cut"]}
+    return figures | {"output": relative, "seconds": result.seconds}
 
 
 def _compared(name: str, measured: np.ndarray, stderr: np.ndarray, exact: np.ndarray) -> dict[str, float]:
@@ -77,37 +76,44 @@ def _demo(**options: Any) -> dict[str, float]:
 
 
 CASES: dict[str, Callable[..., dict[str, float]]] = {
-    "demo": _demo,
-    "16x16": partial(layer_case, *problem(16, 16), projection="compiled"),
-    "64x16": partial(layer_case, *problem(64, 16), projection="compiled"),
-    "16x16-block": partial(layer_case, *problem(16, 16)),
-    "head": partial(head_case, *np.random.default_rng(0).normal(size=(3, 8, 64))),
-    "distilgpt2": _distilgpt2_head,
-    "feedforward-values": partial(layer_case, *problem(16, 16), projection="compiled", values="feedforward"),
-    "feedforward-softmax": partial(layer_case, *problem(4, 4), softmax="feedforward"),
+    "The demo": _demo,
+    "16 × 16": partial(layer_case, *problem(16, 16), projection="compiled"),
+    "64 × 16": partial(layer_case, *problem(64, 16), projection="compiled"),
+    "16 × 16, block": partial(layer_case, *problem(16, 16)),
+    "Gaussian head": partial(head_case, *np.random.default_rng(0).normal(size=(3, 8, 64))),
+    "distilgpt2 head": _distilgpt2_head,
+    "16 × 16, feed-forward values": partial(
+        layer_case, *problem(16, 16), projection="compiled", values="feedforward"
+    ),
+    "4 × 4, feed-forward softmax": partial(layer_case, *problem(4, 4), softmax="feedforward"),
 }
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", default=list(CASES))
-    parser.add_argument("--drifts", type=int, default=5)
-    parser.add_argument("--devices", nargs="+", default=DEVICES)
-    arguments = parser.parse_args()
-    columns = ["cut", "seconds", *QUANTITIES, *(f"{name} covered" for name in QUANTITIES), "time here"]
-    print(markdown(["case", "device", *columns], []), flush=True)
-    for case in arguments.cases:
-        for device in arguments.devices:
-            runs = []
-            for seed in range(arguments.drifts):
-                start = time.process_time()
-                runs.append(CASES[case](backend=device, seconds=SECONDS, seed=seed))
-                runs[-1]["time here"] = time.process_time() - start
-            means = [
-                f"{np.mean([run[name] for run in runs]):.3g}" if name in runs[0] else "" for name in columns
+def rehearsal(case: str, device: str, drift: int) -> dict[str, float]:
+    """The figures of one run, with the processor seconds that it took here."""
+    start = time.process_time()
+    figures = CASES[case](backend=device, seconds=SECONDS, seed=drift)
+    assert figures["seconds"] <= SECONDS
+    return figures | {"here": time.process_time() - start}
+
+
+def tables(images: Path) -> Tables:
+    rows = []
+    # Each rehearsal gets a new process, so that none is sped up by another's transpiled circuits.
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
+        for case in CASES:
+            started = [
+                [pool.submit(rehearsal, case, one, drift) for drift in range(DRIFTS)] for one in DEVICES
             ]
-            print("| " + " | ".join([case, device, *means]) + " |", flush=True)
-
-
-if __name__ == "__main__":
-    main()
+            by_device = [[future.result() for future in futures] for futures in started]
+            runs = [run for own in by_device for run in own]
+            errors = [
+                "/".join(f"{np.mean([run[name] for run in own]):.4f}" for own in by_device)
+                if name in runs[0]
+                else ""
+                for name in QUANTITIES
+            ]
+            covered = [np.mean([run[name] for run in runs]) for name in runs[0] if name.endswith("covered")]
+            seconds = round(max(run["here"] for run in runs))
+            rows.append([case, *errors, f"{min(covered):.0%}–{max(covered):.0%}", seconds])
+    yield "device", markdown(["case", "score RMSE", "attention", "output", "covered", "seconds here"], rows)

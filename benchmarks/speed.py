@@ -101,11 +101,14 @@ def scaling() -> str:
 
 def in_models() -> str:
     import torch
+    from transformers import AutoModelForCausalLM, AutoTokenizer
 
-    from benchmarks.distilgpt2 import SENTENCE, load
+    from benchmarks.distilgpt2 import MODEL, TEXT
     from qattn.torch import QuantumAttention, on_circuits
 
-    model, _, tokens = load(" ".join([SENTENCE] * 12))
+    model = AutoModelForCausalLM.from_pretrained(MODEL).eval()
+    tokens = AutoTokenizer.from_pretrained(MODEL)(" ".join([TEXT] * 5), return_tensors="pt").input_ids
+    assert tokens.shape[1] >= 128
     x = torch.rand(4, 6, 4, generator=torch.Generator().manual_seed(0)).softmax(dim=-1).requires_grad_()
     module = QuantumAttention(4, mode="circuits", backend="numpy", shots=SHOTS, seed=0)
     optimizer = torch.optim.Adam(module.parameters())

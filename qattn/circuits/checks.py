@@ -6,7 +6,7 @@ import operator
 
 import numpy as np
 from numpy.typing import ArrayLike
-from qiskit.circuit import ParameterExpression, ParameterVector
+from qiskit.circuit import Operation, ParameterExpression, ParameterVector
 from qiskit.circuit.parameterexpression import ParameterValueType
 
 from qattn._util.arrays import Array, Flags, Floats
@@ -98,3 +98,9 @@ def same_size(what: str, **sizes: int | None) -> None:
     if len(set(known.values())) > 1:
         counts = " and ".join(f"{size} in {name}" for name, size in known.items())
         raise ValueError(f"sizes do not match: the number of {what} is {counts}")
+
+
+def has_free_angle(operation: Operation) -> bool:
+    """Whether a gate holds a Parameter. Qiskit's ``is_parameterized`` overlooks those of controlled gates."""
+    angles = getattr(operation, "params", ())
+    return any(isinstance(angle, ParameterExpression) and angle.parameters for angle in angles)

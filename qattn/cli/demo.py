@@ -17,7 +17,6 @@ from qattn.cli.flags import output_flags, plan_flags, run_flags
 from qattn.cli.options import resource_options, run_options
 from qattn.cli.output import Destination
 from qattn.cli.terminal import note, progress_bar, say
-from qattn.model.options import BUDGETS
 from qattn.results.tables import aligned
 
 if TYPE_CHECKING:
@@ -84,6 +83,8 @@ def _costs(report: Report, backend: str | None) -> list[list[str]]:
 
 def _device_defaults(device: str, given: Mapping[str, object]) -> dict[str, object]:
     """The options that suit a device, where none were given. Only simulated time is spent unasked."""
+    from qattn.model.options import BUDGETS  # It loads Qiskit, which --help does without.
+
     defaults: dict[str, object] = {name: "compiled" for name in ("projection", "values") if name not in given}
     if device.startswith("realistic_") and not any(name in given for name in BUDGETS):
         defaults["seconds"] = min(_FREE_SECONDS, cast(float, given.get("max_seconds") or _FREE_SECONDS))

@@ -279,7 +279,7 @@ def test_a_fake_device():
         ({"enable_gqa": True}, "heads, tokens"),
         ({"query": np.full((3, 4), 1e308)}, "logits overflow"),
         ({"value": np.outer([1, -1, 0, 0, 0], [1e308])}, "overflows"),
-        ({"query": np.ones((3000, 4))}, "shorter windows"),
+        ({"query": np.ones((5000, 4))}, "shorter windows"),
         ({"shots": 0}, "shots must be"),
     ],
 )

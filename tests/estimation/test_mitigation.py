@@ -14,7 +14,7 @@ def rmse(result, expected):
     return np.sqrt(np.mean((result.scores - expected.scores) ** 2))
 
 
-# In the block form mitigation halves the error on average, and single runs scatter around that.
+# What mitigation gains scatters widely between problems, so it is held on average.
 @pytest.mark.parametrize(("projection", "limit", "gain"), [("compiled", 0.012, 2), ("block", 0.02, 1.5)])
 def test_accuracy_on_a_fake_heron(projection, limit, gain):
     layer, x = problem(4, 4)
@@ -24,11 +24,18 @@ def test_accuracy_on_a_fake_heron(projection, limit, gain):
     assert distance(result.output, expected.output) < limit
     assert_within_errors(result, expected)
     assert result.shots == qattn.resources(layer, x, shots=20_000, **options).shots
-    on, off = (qattn.run(layer, x, shots=100_000, seed=1, mitigate=flag, **options) for flag in (True, False))
-    assert (on.route["mitigated"], off.route["mitigated"]) == (True, False)
-    assert on.shots > off.shots
-    assert rmse(on, expected) < rmse(off, expected) / gain
-    assert distance(on.output, expected.output) < distance(off.output, expected.output)
+    errors = []
+    for seed in range(3):
+        layer, x = problem(4, 4, seed=seed)
+        on, off = (
+            qattn.run(layer, x, shots=100_000, seed=1, mitigate=flag, **options) for flag in (True, False)
+        )
+        assert (on.route["mitigated"], off.route["mitigated"]) == (True, False)
+        assert on.shots > off.shots
+        expected = formula(layer, x)
+        errors.append([[rmse(one, expected), distance(one.output, expected.output)] for one in (on, off)])
+    mitigated, raw = np.mean(errors, axis=0)
+    assert (mitigated < raw / [gain, 1]).all()
 
 
 def noisy(readout=0.0, gate=0.0):

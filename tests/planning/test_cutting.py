@@ -169,7 +169,7 @@ def test_auto_holds_a_rows_loads_to_less_error_than_a_score():
 def test_the_report_says_what_is_cut():
     report = qattn.resources(*problem(16, 16), projection="compiled", cut=5)
     assert (report["score"].qubits, report["row"].qubits, report["row"].two_qubit_gates) == (5, 4, 7)
-    assert "cut=5, cut_circuits=rows" in " ".join(str(report).split())
+    assert "The rows are cut into parts of at most 5 qubits" in " ".join(str(report).split())
 
 
 @pytest.mark.parametrize(("d", "most"), [(4, 3), (8, 7), (16, 14)])

@@ -60,10 +60,7 @@ def _with_probe_circuits(
     values: FeedForwardValues,
     rng: np.random.Generator,
 ) -> list[Experiment]:
-    """Branches hold their loads as numbers, so their probes are circuits of their own with shuffled tokens.
-
-    Those keep ``w_v``, since a misread feature draws every output towards the same columns.
-    """
+    """Branches hold their loads as numbers, so their probes are more circuits, with shuffled tokens."""
     each, experiments, tables = _PROBES // _PROBE_CIRCUITS, [], []
     for candidates in np.array_split(np.arange(_CANDIDATES), _PROBE_CIRCUITS):
         shuffled = replace(values, tokens=rng.permuted(values.tokens, axis=1))
@@ -86,17 +83,30 @@ def _most_peaked(trials: RowTemplate, count: int) -> tuple[RowTemplate, dict[str
     """That many of the candidates, and what their registers read."""
     known = _known(trials)
     peak = (known["source_bits"] ** 2).sum(axis=1)
-    if "value_bits" in known:
+    if isinstance(trials.values, ValueChannel):
+        # Peaked features spread the probes over the columns of w_v. Peaked values would crowd at one.
+        features = known["source_bits"][:, None] @ _chances(trials.values.tokens)
+        peak *= (features[:, 0] ** 2).sum(axis=1) ** 2
+    elif "value_bits" in known:
         peak *= (known["value_bits"] ** 2).sum(axis=1) ** 2
     chosen = np.argsort(-peak)[:count]
     return trials.bound(chosen), {name: table[chosen] for name, table in known.items()}
 
 
 def _random_angles(row: RowTemplate, rng: np.random.Generator) -> RowTemplate:
-    """Candidates that owe nothing to the layer. A source that is thinned out starts even."""
+    """Candidates that owe nothing to the tokens. A source that is thinned out starts even.
+
+    They keep ``w_v``, since an error in the feature draws every output towards the same columns.
+    """
     trials = row.map_angles(
         lambda angles, _: angles.with_values(rng.uniform(-np.pi, np.pi, (_CANDIDATES, angles.size)))
     )
+    if isinstance(row.values, ValueChannel) and row.values.columns is not None:
+        assert isinstance(trials.values, ValueChannel)
+        columns = row.values.bound(np.zeros(_CANDIDATES, dtype=np.int64)).columns
+        assert columns is not None
+        own = columns.with_values(np.broadcast_to(columns.values, (_CANDIDATES, columns.size)))
+        trials = replace(trials, values=replace(trials.values, columns=own))
     if not isinstance(row.source, FeedForwardSource):
         return trials
     assert isinstance(trials.source, FeedForwardSource)

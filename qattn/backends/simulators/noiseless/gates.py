@@ -7,11 +7,12 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from qiskit.circuit import Operation, ParameterExpression
-from qiskit.circuit.library import UnitaryGate
+from qiskit.circuit.library import RYGate, RZGate, UnitaryGate
 from qiskit.circuit.parameterexpression import ParameterValueType
 from qiskit.quantum_info import Operator
 
 from qattn._util.arrays import Array, Floats, Integers
+from qattn.circuits.checks import has_free_angle
 from qattn.circuits.multiplexer import MultiplexedRy
 
 #: The most amplitudes that an exact simulation holds at once, as a number of qubits: 1 GiB.
@@ -77,7 +78,7 @@ def lower(
         qubits: Where it acts.
         values: A row for each state, whose column ``k`` is the Parameter of index ``k``.
     """
-    free = bool(values.size) and operation.is_parameterized()
+    free = bool(values.size) and has_free_angle(operation)
     if isinstance(operation, MultiplexedRy):
         # One pass over the state, in place of one for each Ry and CX.
         angles = _angles(operation.params, values) if free else np.array([operation.params], dtype=float)
@@ -86,6 +87,10 @@ def lower(
     elif free and operation.name in _HALF_TURNS:
         half = _angles(operation.params, values)[..., None, None] / 2
         yield Multiplexer(np.cos(half) * np.eye(2) + np.sin(half) * _HALF_TURNS[operation.name]), qubits
+    elif free and operation.name == "u":
+        theta, phi, lam = operation.params
+        for turn in (RZGate(lam), RYGate(theta), RZGate(phi)):
+            yield from lower(turn, qubits, values)
     elif not free and (isinstance(operation, UnitaryGate) or _native(operation)):
         yield operation, qubits
     elif (definition := getattr(operation, "definition", None)) is not None:

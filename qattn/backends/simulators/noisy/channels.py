@@ -18,6 +18,7 @@ from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.quantum_info import pauli_basis
 
 from qattn._util.arrays import Floats
+from qattn.circuits.checks import has_free_angle
 
 #: Gates whose matrix in the Pauli basis is linear in the cosine and the sine of each angle.
 _ROTATIONS = frozenset({"rx", "ry", "rz", "p", "u1", "u2", "u3", "u", "rxx", "ryy", "rzz", "rzx", "cp"})
@@ -113,7 +114,7 @@ def gate_matrix(name: str, *angles: float) -> Floats:
 
 def gate_channels(gate: Gate, qubits: tuple[int, ...], condition: Condition | None) -> Iterator[Channel]:
     """A gate without noise. Its angles may be Parameters."""
-    if gate.name in _STANDARD_GATES and not gate.is_parameterized():
+    if gate.name in _STANDARD_GATES and not has_free_angle(gate):
         yield constant(gate_matrix(gate.name, *map(float, gate.params)), qubits, condition)
     elif gate.name in _ROTATIONS:
         yield Channel(qubits, [Factor(_rotation_terms(gate.name), tuple(gate.params))], condition)

@@ -48,6 +48,17 @@ def test_any_standard_gates(names, seed):
     np.testing.assert_allclose(table(circuit.measure_all(inplace=False)), expected, atol=1e-9)
 
 
+@pytest.mark.parametrize("name", [name for name, gate in GATES.items() if gate.params])
+def test_any_standard_gate_takes_a_stack_of_bindings(name):
+    gate, angle, circuit = GATES[name], ParameterVector("angle", len(GATES[name].params)), QuantumCircuit(2)
+    circuit.unitary(random_unitary(4, 0), [0, 1])
+    circuit.append(gate.base_class(*angle), range(gate.num_qubits))
+    circuit.unitary(random_unitary(4, 1), [0, 1])
+    values = np.random.default_rng(0).normal(size=(3, len(angle)))
+    expected = [Statevector(circuit.assign_parameters(row)).probabilities() for row in values]
+    np.testing.assert_allclose(tables(circuit.measure_all(inplace=False), values), expected, atol=1e-9)
+
+
 @given(st.integers(1, 5), st.integers(0, 2**32))
 def test_a_stack_of_bindings_gives_what_each_does_alone(bindings, seed):
     angle, circuit = ParameterVector("angle", 4), QuantumCircuit(3, 3)
