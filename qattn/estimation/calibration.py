@@ -67,7 +67,11 @@ def corrected(outcomes: Outcomes, *registers: str) -> Floats:
 
 
 def calibrated(
-    outcomes: Outcomes, registers: Sequence[str], observables: Floats, known: Floats | None
+    outcomes: Outcomes,
+    registers: Sequence[str],
+    observables: Floats,
+    known: Floats | None,
+    likely_loss: float = np.inf,
 ) -> tuple[Floats, Floats, Floats]:
     """The means of observables, less the gain and offset that each copy's probes show.
 
@@ -76,6 +80,7 @@ def calibrated(
         registers: The registers that the observables read.
         observables: ``(readings, K)``: what each of ``K`` observables is for each joint reading.
         known: ``(probes, K)``: their means on the probes without noise. None corrects the readout alone.
+        likely_loss: About how far a gain may lie from 1. The fewer the shots, the nearer 1 it is held.
 
     Returns:
         The means; the gains; and the variance that the probes show beyond a line and their shot noise,
@@ -93,7 +98,8 @@ def calibrated(
     for copy, probes in enumerate(outcomes.probes):
         table = chances(replace(probes, readout=outcomes.readout[copy : copy + 1], copy=None))
         seen, mine = table @ observables, copies_of(outcomes) == copy
-        slope = ((spread * seen).sum(axis=0) + _RIDGE) / ((spread**2).sum(axis=0) + _RIDGE)
+        ridge = _RIDGE + (0 if probes.exact else len(seen) / max(probes.shots, 1) / likely_loss**2)
+        slope = ((spread * seen).sum(axis=0) + ridge) / ((spread**2).sum(axis=0) + ridge)
         slope = slope.clip(LEAST_GAIN)
         offset = (seen - slope * known).mean(axis=0)
         excess = (seen - slope * known - offset) ** 2 * len(seen) / (len(seen) - 2)
@@ -139,7 +145,7 @@ def bootstrap(estimate: Callable[[Outcomes], Floats], outcomes: Outcomes, rng: n
 
 
 def calibrated_distributions(
-    outcomes: Outcomes, register: str, known: Floats | None
+    outcomes: Outcomes, register: str, known: Floats | None, likely_loss: float = np.inf
 ) -> tuple[Floats, Floats]:
     """A register's distribution in each binding, where each parity of its bits gets its own gain and offset.
 
@@ -147,11 +153,14 @@ def calibrated_distributions(
         outcomes: One experiment's outcomes.
         register: The register to read.
         known: Its distribution in each probe without noise. None corrects the readout alone.
+        likely_loss: As in :func:`calibrated`.
 
     Returns:
         The distributions, which noise may leave with entries below 0; and the variance of what the
         calibration misses in each parity.
     """
     signs = walsh_hadamard(np.eye(2 ** outcomes.registers[register]))
-    parities, _, misfit = calibrated(outcomes, [register], signs, None if known is None else known @ signs)
+    parities, _, misfit = calibrated(
+        outcomes, [register], signs, None if known is None else known @ signs, likely_loss
+    )
     return parities @ signs / len(signs), misfit

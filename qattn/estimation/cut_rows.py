@@ -19,6 +19,9 @@ from qattn.experiments.decoders import LoadDecoder, Part
 from qattn.experiments.outcomes import Outcomes
 from qattn.model.problem import RowProblem
 
+# A short load keeps most of its signal. Its probes are as flat as its data, so few shots hardly show that.
+_LIKELY_LOSS = 0.2
+
 
 def loaded_vectors(
     loads: Sequence[tuple[LoadDecoder, Outcomes]],
@@ -42,7 +45,7 @@ def loaded_vectors(
 
 def _chances(decoder: LoadDecoder, outcomes: Outcomes, rng: np.random.Generator | None) -> Floats:
     """The distribution that each binding loaded, with its entries in their own order."""
-    chances, misfit = calibrated_distributions(outcomes, "data_bits", decoder.known)
+    chances, misfit = calibrated_distributions(outcomes, "data_bits", decoder.known, _LIKELY_LOSS)
     if rng is not None:
         spread, size = np.sqrt(misfit.mean(axis=0)), misfit.shape[1]
 
@@ -52,7 +55,7 @@ def _chances(decoder: LoadDecoder, outcomes: Outcomes, rng: np.random.Generator 
         # The probes have errors that the calibration misses too, and those move all the vectors at once.
         known = None if decoder.known is None else decoder.known + missed(len(decoder.known))
         again = outcomes if outcomes.exact else resampled(outcomes, rng)
-        chances = calibrated_distributions(again, "data_bits", known)[0] + missed(len(chances))
+        chances = calibrated_distributions(again, "data_bits", known, _LIKELY_LOSS)[0] + missed(len(chances))
     if decoder.entries is not None:
         np.put_along_axis(chances, decoder.entries, chances[:, : decoder.entries.shape[1]].copy(), axis=1)
     return chances

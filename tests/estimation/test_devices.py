@@ -5,7 +5,7 @@ import pytest
 
 import qattn
 from tests.device_cases import forecast
-from tests.oracle import FIELDS, coverage, distance, formula, problem
+from tests.oracle import FIELDS, assert_within_errors, coverage, distance, formula, problem
 
 
 def test_cut_rows_come_through_noise_that_swamps_whole_ones():
@@ -54,3 +54,12 @@ def test_a_load_is_shuffled_like_its_probes():
     for probe in load.decoder.known:
         assert np.isclose(np.sort(x), np.sort(probe)).all(axis=1).any()
         assert not np.isclose(x, probe).all(axis=1).any()
+
+
+@pytest.mark.filterwarnings("ignore:the backend's noise")
+def test_few_shots_on_flat_rows_keep_the_error_bars_near_the_error():
+    layer, x = problem(8, 8)
+    options = {"backend": "realistic_kingston", "projection": "compiled", "precision": 0.02}
+    result = qattn.run(layer, x, seed=0, **options)
+    assert result.output_stderr.sum(axis=1).mean() / np.sqrt(2 * np.pi) < 0.03
+    assert_within_errors(result, formula(layer, x))
