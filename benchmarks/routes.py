@@ -5,11 +5,11 @@ from __future__ import annotations
 from pathlib import Path
 
 import numpy as np
-from qiskit_aer import AerSimulator
 
 import qattn
 from benchmarks.common import Tables, distance, markdown, problem
 
+SEEDS = 200
 FIELDS = ("scores", "attention", "output")
 ROUTES = {
     "default": {},
@@ -25,40 +25,22 @@ ROUTES = {
 
 
 def accuracy() -> str:
-    cases = [(name, 1.0, options) for name, options in ROUTES.items()]
-    cases.append(('`softmax="feedforward"`, beta = 2', 2.0, {"softmax": "feedforward"}))
-    cases.append(
-        ("the same at beta = 1, shot by shot", 1.0, {"softmax": "feedforward", "backend": AerSimulator()})
-    )
-    rows = []
-    for name, beta, options in cases:
-        layer, x = problem(4, 4, beta=beta)
-        row, exact = qattn.resources(layer, x, **options)["row"], layer.reference(x)
-        result = qattn.run(layer, x, shots=200_000, seed=1, **options)
-        errors = [f"{distance(getattr(result, one), getattr(exact, one)):.4f}" for one in FIELDS[1:]]
-        kept = f"{result.success_rate.mean():.2f}"
-        rows.append([name, row.qubits, row.two_qubit_gates, row.branches, kept, *errors])
-    return markdown(
-        ["route", "row qubits", "row CX", "branches", "kept", "attention error", "output error"], rows
-    )
-
-
-def coverage() -> str:
-    layer, x = problem(4, 4)
-    exact, rows = layer.reference(x), []
+    (layer, x), rows = problem(4, 4), []
+    exact = layer.reference(x)
     for name, options in ROUTES.items():
-        runs = [qattn.run(layer, x, seed=seed, **options) for seed in range(200)]
-        shares = [
-            np.mean(
-                [
-                    abs(getattr(r, one) - getattr(exact, one)) <= 1.96 * getattr(r, f"{one}_stderr")
-                    for r in runs
-                ]
+        row = qattn.resources(layer, x, **options)["row"]
+        runs = [qattn.run(layer, x, seed=seed, **options) for seed in range(SEEDS)]
+        kept = np.mean([run.success_rate for run in runs])
+        errors, covered = [], []
+        for field in FIELDS:
+            measured, stderr = (
+                np.array([getattr(run, one) for run in runs]) for one in (field, f"{field}_stderr")
             )
-            for one in FIELDS
-        ]
-        rows.append([name, *(f"{share:.1%}" for share in shares)])
-    return markdown(["route", *FIELDS], rows)
+            errors.append(f"{distance(measured, getattr(exact, field)):.4f}")
+            covered.append(np.mean(np.abs(measured - getattr(exact, field)) <= 1.96 * stderr))
+        spread = f"{min(covered):.0%}–{max(covered):.0%}"
+        rows.append([name, row.qubits, row.two_qubit_gates, f"{kept:.2f}", *errors[1:], spread])
+    return markdown(["route", "row qubits", "row CX", "kept", "attention", "output", "covered"], rows)
 
 
 def bias() -> str:
@@ -76,4 +58,3 @@ def bias() -> str:
 def tables(images: Path) -> Tables:
     yield "routes", accuracy()
     yield "bias", bias()
-    yield "coverage", coverage()
