@@ -23,7 +23,7 @@ import qattn
 from benchmarks import baseline
 from benchmarks.common import Tables, distance, markdown, problem
 
-SHOTS, REPEATS = 10_000, 5
+SHOTS, REPEATS = 10_000, 9
 
 
 def in_turns(*works: Callable[[], object], repeats: int = REPEATS) -> list[float]:
