@@ -88,8 +88,6 @@ def scaling() -> str:
         (4000, 16, {}),
         (1024, 64, {}),
         (64, 16, {"shots": 10**10}),
-        (64, 16, {"tokens": "pairwise"}),
-        (16, 16, {"softmax": "qsvt"}),
     ]:
         # A forked server's children do not inherit this process's peak memory.
         with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
