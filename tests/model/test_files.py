@@ -67,6 +67,16 @@ def test_a_released_job_record_gives_the_result_that_it_gave(tmp_path):
     assert result.shots == 180_000
 
 
+def test_a_record_of_version_2_gives_the_result_that_was_saved_beside_it(tmp_path):
+    """Two sequences with the block projection, cut and mitigated, on a realistic device."""
+    saved = qattn.Result.load(RELEASED / "result-2.json")
+    result = qattn.Job.load(shutil.copy(RELEASED / "job-2.json", tmp_path)).result()
+    assert (saved.output.shape, saved.route["cut_circuits"]) == ((2, 2, 4), "scores and rows")
+    for name in ("scores", "attention", "output"):
+        np.testing.assert_allclose(getattr(result, name), getattr(saved, name), atol=1e-7)
+    assert [one.counts for one in result.experiments] == [one.counts for one in saved.experiments]
+
+
 def test_a_released_profile_opens_whole():
     profile = find_profile(RELEASED / "profile-1.toml")
     assert profile.backend == "least_busy"

@@ -86,6 +86,11 @@ def joined(pub: Pub, found: Sequence[tuple[Piece, Sequence[Sequence[Tally]]]]) -
     return [[summed(some) for some in row] for row in tallies]
 
 
+def twirl_count(randomizations: int, copies: int, pooled: bool) -> int:
+    """The twirled circuits for one row. Copies that pool their counts share the twirls out among them."""
+    return -(-randomizations // copies) if pooled else randomizations
+
+
 def sample_pubs(
     backend: BackendV2,
     pubs: Sequence[tuple[Pub, SlotMap]],
@@ -107,10 +112,11 @@ def sample_pubs(
         split: :func:`whole` or :func:`apart`.
     """
     target, pieces = backend.target, []
-    for index, (pub, _) in enumerate(pubs):
+    for index, (pub, slot_map) in enumerate(pubs):
         if suppression.decoupling and not suppression.twirl_gates:
             pub = replace(pub, circuit=decoupled(pub.circuit, target, suppression))
         count = randomizations if suppression.twirl_gates and pub.circuit.num_nonlocal_gates() else 1
+        count = twirl_count(count, pub.slots.shape[1], slot_map.pooled)
         pieces += [(index, share) for piece in split(pub) for share in _shared_out(piece, count)]
 
     def prepare(bound: QuantumCircuit) -> QuantumCircuit:

@@ -17,7 +17,7 @@ from qiskit_aer import AerSimulator
 
 from qattn.backends.engine import BlockingEngine, Meter
 from qattn.backends.simulators import feasibility
-from qattn.backends.simulators.copies import apart, joined, sample_pubs, whole
+from qattn.backends.simulators.copies import apart, joined, sample_pubs, twirl_count, whole
 from qattn.backends.simulators.noiseless.gates import MAX_QUBITS
 from qattn.backends.simulators.noiseless.probabilities import probabilities
 from qattn.backends.simulators.noisy.aer_model import ModelNoise, noisy_probabilities
@@ -27,8 +27,9 @@ from qattn.backends.simulators.suppression import lacking_for_decoupling
 from qattn.compilation.circuit_analysis import is_static, used_qubits
 from qattn.compilation.compiler import Compiler
 from qattn.compilation.conformance import NARROWER
-from qattn.compilation.dispatch import Pub
+from qattn.compilation.dispatch import Pub, dispatch
 from qattn.compilation.sampler_options import Suppression, local_options, options_for
+from qattn.compilation.schedule import pooled_shots
 from qattn.compilation.slot_map import SlotMap
 from qattn.compilation.stage import JobCounts, JobEntry, Stage
 from qattn.compilation.targets import (
@@ -263,15 +264,13 @@ class LocalEngine(BlockingEngine):
         ):
             raise self._too_large(what, circuit)
         twirls = self.sampler_options is not None and experiment.calibrate_readout and is_static(circuit)
-        circuits = RANDOMIZATIONS if twirls and shots is not None else 1
-        each = feasibility.aer_seconds(
-            self.backend, circuit, None if shots is None else shots.mean() / circuits
-        )
-        return (
-            each
-            * circuits
-            * (experiment.bindings + experiment.probes * self.compiler.compile(experiment).copies)
-        )
+        compiled, seconds = self.compiler.compile(experiment), 0.0
+        for pub in dispatch(experiment, compiled, pooled_shots([experiment], [compiled.copies]))[0]:
+            count = RANDOMIZATIONS if twirls and shots is not None else 1
+            count = twirl_count(count, compiled.copies, experiment.pooled)
+            each = feasibility.aer_seconds(self.backend, circuit, pub.shots and pub.shots / count)
+            seconds += each * count * int((pub.slots >= 0).sum())
+        return seconds
 
     def _too_large(self, what: str, circuit: QuantumCircuit) -> ValueError:
         return ValueError(

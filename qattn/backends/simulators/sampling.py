@@ -17,7 +17,7 @@ from qattn.compilation.targets import is_noisy, runs_on_aer
 
 #: Aer seeds the circuits of one run this far apart, and shot ``i`` of a circuit with its seed plus ``i``.
 AER_SEED_STRIDE = 2113
-#: The most gates in the bound circuits of one run, which are all in memory together.
+#: The most gates and qubits in the bound circuits of one run, which are all in memory together.
 MAX_RUN_GATES = 1_000_000
 
 
@@ -40,7 +40,7 @@ def sample(
     seeds, seeded = 2**62 if runs_on_aer(backend) else 2**31 - 2**28, True
     for (shots, safe, method), queue in queues.items():
         options = {"method": method} if method else {}
-        longest = max(len(pubs[index].circuit.data) for index, _ in queue)
+        longest = max(len(pubs[index].circuit.data) + pubs[index].circuit.num_qubits for index, _ in queue)
         most = max(min(backend.max_circuits or len(queue), MAX_RUN_GATES // (longest + 1)), 1)
         start, shared = 0, safe
         while start < len(queue):

@@ -81,6 +81,15 @@ def test_twirled_circuits_differ_share_the_shots_and_keep_the_outcomes(options, 
     assert_sampled_from(table(outcomes), ideal(triangle, one.values))
 
 
+def test_pooled_copies_share_the_twirls_out_among_them():
+    backend = Foreign(line(11).target, hardware=True)
+    one = experiment(bindings=2, shots=3072, pooled=True, **TWIRLED | {"calibration_shots": 3072})
+    outcomes = run(LocalEngine(backend), one)
+    # Three copies, each under three twirls, for each of two bindings.
+    assert [len(used_qubits(circuit)) for circuit, _ in sent(backend)] == [9] * 6
+    assert_sampled_from(table(outcomes), ideal(triangle, one.values))
+
+
 def test_twirling_keeps_a_coherent_error_from_adding_up():
     def repeated(_):
         circuit = QuantumCircuit(2, 2)
