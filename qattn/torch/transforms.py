@@ -6,7 +6,6 @@ breaks its graph around them, and whatever would store one run's outcomes as con
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Callable
 from functools import wraps
 from typing import NoReturn, ParamSpec, TypeVar
@@ -29,8 +28,10 @@ _NO_GRAPH = (
 
 def uncompiled(function: Callable[P, T]) -> Callable[P, T]:
     """Make ``torch.compile`` call a function as it is, where it would trace the NumPy code within."""
-    takes_reason = "reason" in inspect.signature(torch.compiler.disable).parameters
-    disabled = torch.compiler.disable(function, **({"reason": _NO_GRAPH} if takes_reason else {}))
+    try:
+        disabled = torch.compiler.disable(function, reason=_NO_GRAPH)
+    except TypeError:  # An older PyTorch takes no reason.
+        disabled = torch.compiler.disable(function)
 
     # torch.compile would unwrap a disabled function that it is handed directly.
     @wraps(function)
