@@ -81,7 +81,14 @@ def test_a_noisy_device():
     # Shot noise is below 0.5 / sqrt(4000) in an entry, and mitigation may double it.
     assert distance(result.output, EXACT.output) < 3 / np.sqrt(4000)
     assert qattn.resources(LAYER, X, backend=backend, seconds=30).seconds <= 30
-    assert qattn.resources(LAYER, X, synthesis_error=1e-6)["score"].t_gates > 0
+
+
+def test_t_gates_are_counted_or_the_error_names_the_qiskit_that_can():
+    if versions.installed("qiskit") >= Version("2.3"):
+        assert qattn.resources(LAYER, X, synthesis_error=1e-6)["score"].t_gates > 0
+    else:
+        with pytest.raises(ImportError, match=r'pip install "qiskit>=2\.3"'):
+            qattn.resources(LAYER, X, synthesis_error=1e-6)
 
 
 def test_files_and_jobs(tmp_path):
