@@ -168,10 +168,11 @@ def _mitigated(
         # A shot that noise sent to a masked source carries that token's value, and must not reach the output.
         mean, variance = distribution(outcomes.among("source_bits", mask), "value_bits", d)
     if "choice_bits" in outcomes.registers:
-        gate = shares(corrected(outcomes, "choice_bits").clip(0))[:, 1:]
-        residual = distribution(outcomes, "residual_bits", d)
+        choice, misfit = calibrated_distributions(outcomes, "choice_bits", (known or {}).get("gate"))
+        gate, residual = shares(choice.clip(0))[:, 1:], distribution(outcomes, "residual_bits", d)
+        by_gate = misfit[:, 1:] / 4 * (mean - residual.mean) ** 2
         mean = gate * mean + (1 - gate) * residual.mean
-        variance = gate**2 * variance + (1 - gate) ** 2 * residual.variance
+        variance = gate**2 * variance + (1 - gate) ** 2 * residual.variance + by_gate
     attention = Distributions(shares((source.mean * mask).clip(0)), source.variance)
     return attention, Distributions(shares(mean.clip(0)), variance)
 

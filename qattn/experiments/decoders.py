@@ -83,6 +83,7 @@ class RowDecoder:
             probes of the next experiment, whose branches hold data and so cannot be bound anew.
         kept_share: The share of each binding's shots that was expected to pass post-selection.
         known: For each register, its probabilities in each probe without noise, where there are probes.
+            ``"gate"`` has those of ``choice_bits``, where the probes differ in the residual's gate.
             ``"overlaps"`` has the overlap of each source, where the row measures its own scores.
         tests: The uses of the Hadamard test in one shot.
         bias_bound: The bound on the route's relative bias of the attention weights.

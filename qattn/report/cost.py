@@ -147,7 +147,7 @@ def _cost(experiments: Sequence[Experiment], pubs: Sequence[Pub], compiler: Comp
     )
 
 
-def noise_warning(name: str, cost: Cost, route: Document) -> str | None:
+def noise_warning(name: str, cost: Cost, route: Document, may_cut: bool) -> str | None:
     """A warning if noise will swamp the circuit of that name, with the cures that the route leaves."""
     if cost.error is None or 1 - cost.error >= LEAST_SUCCESS:
         return None
@@ -155,7 +155,7 @@ def noise_warning(name: str, cost: Cost, route: Document) -> str | None:
     cures = [f'{option}="compiled"' for option in choices if route[option] != "compiled"]
     cures += ['tokens="pairwise"'] * (name != "row" and route["tokens"] != "pairwise")
     cures += ['estimator="sampling"'] * (name != "row" and route["estimator"] != "sampling")
-    cures += ['cut="auto"'] * (route["cut"] is False and route["softmax"] == "compiled")
+    cures += ['cut="auto"'] * (not may_cut and route["softmax"] == "compiled")
     chance = f"about {1 - cost.error:.0%}" if cost.error < 0.99 else "under 1%"
     return (
         f"noise will swamp the {name} circuit on {route['backend']}: with {cost.two_qubit_gates:,} two-qubit "

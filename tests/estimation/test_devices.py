@@ -39,6 +39,21 @@ def test_dynamic_routes_are_calibrated(option, name):
     assert "caveat" not in on.route
 
 
+def test_the_residuals_gate_is_calibrated_too():
+    # A pulse that is 0.5% off moves the gate by 0.004, which is many standard errors at these shots.
+    layer, x = problem(3, 3)
+    options = {"backend": "realistic_kingston", "projection": "compiled", "values": "feedforward"}
+    assert_within_errors(qattn.run(layer, x, shots=1_000_000, seed=0, **options), formula(layer, x), 4)
+
+
+@pytest.mark.parametrize("cut", [False, "auto"])
+@pytest.mark.filterwarnings("ignore:noise will swamp")
+def test_a_warning_advises_cutting_only_where_it_is_off(cut):
+    warnings = qattn.resources(*problem(2, 2), backend="fake_lagos", tokens="superposed", cut=cut).warnings
+    assert any("noise will swamp" in one for one in warnings)
+    assert any('cut="auto"' in one for one in warnings) == (cut is False)
+
+
 def test_a_route_without_probes_says_so():
     options = {"backend": "fake_guadalupe", "projection": "compiled", "tokens": "superposed", "shots": 200}
     result = qattn.run(*problem(2, 2), seed=0, **options)

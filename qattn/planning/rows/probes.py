@@ -20,6 +20,7 @@ from qattn.experiments.row_templates import (
     ValueChannel,
 )
 from qattn.experiments.template import Template
+from qattn.planning.rows.cut import gate_loads
 
 _PROBES = 12
 # Flat outcomes say little about how noise flattens, so the probes are the most peaked of this many.
@@ -38,6 +39,10 @@ def with_probes(experiment: Experiment, rng: np.random.Generator) -> list[Experi
     row, decoder, bindings = experiment.template, experiment.decoder, experiment.bindings
     assert isinstance(row, RowTemplate)
     assert isinstance(decoder, RowDecoder)
+    if row.residual is not None and not isinstance(row.residual.eta, Angles):
+        # As an angle that is bound, the gate differs between the probes, and so gets a line of its own.
+        row = replace(row, residual=replace(row.residual, eta=Angles(np.array([row.residual.eta]))))
+        experiment = replace(experiment, template=row)
     trials = _random_angles(row, rng)
     if isinstance(row.values, FeedForwardValues):
         return _with_probe_circuits(experiment, decoder, trials, row.values, rng)
@@ -141,7 +146,9 @@ def _known(trials: RowTemplate) -> dict[str, Floats]:
         )
         known["value_bits"] = (known["source_bits"][:, None] @ table)[:, 0]
     if trials.residual is not None:
+        assert isinstance(trials.residual.eta, Angles)
         known["residual_bits"] = _chances(trials.residual.token)[:, 0]
+        known["gate"] = gate_loads(trials.residual.eta.values[:, 0])
     return known
 
 
