@@ -56,6 +56,12 @@ def test_norms_get_their_share_before_any_score_is_known(beta):
     assert np.isfinite(qattn.run(layer, x, seed=0, **options).scores).all()
 
 
+def test_norms_get_far_more_than_their_floor_where_scores_move_the_rows():
+    options = {"backend": "fake_lagos", "seconds": 120, "mitigate": False}
+    flat, moved = (qattn.resources(*problem(2, 2, beta=beta), **options)["norm"].shots for beta in (0.0, 1.0))
+    assert moved > 10 * flat
+
+
 @pytest.mark.parametrize("budget", [{"seconds": 100}, {"shots": 5000, "cut": 3}], ids=str)
 def test_uneven_shots_share_a_job_without_mitigation_too(budget):
     assert qattn.resources(*problem(4, 8), mitigate=False, **DEVICE | budget).jobs == 2
