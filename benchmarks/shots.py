@@ -23,7 +23,8 @@ def planned() -> str:
     ]:
         layer, x = problem(n, d, beta=beta)
         runs = [qattn.run(layer, x, seed=seed, projection=projection, **{option: 0.01}) for seed in range(10)]
-        errors = [distance(getattr(one, name), getattr(layer.reference(x), name)) for one in runs]
+        exact = getattr(layer.reference(x), name)
+        errors = [distance(getattr(one, name), exact) for one in runs]
         shots = f"{np.mean([one.shots for one in runs]) / 1e6:.3g}"
         route = projection if beta == 1 else f"{projection}, peaked"
         rows.append([f"`{option}`", route, shots, f"{np.mean(errors):.4f}", f"{max(errors):.4f}"])

@@ -37,7 +37,7 @@ def warn_of_noise(plan: Plan[object], rounds: Sequence[Sequence[Experiment]], en
     """Give the warnings of ``resources`` about noise."""
     if engine.capabilities.noisy and isinstance(engine, CompilingEngine):
         for name, cost in costs_by_name(rounds, engine.compiler, None).items():
-            if note := noise_warning(name, cost, plan.settings.route, plan.settings.options.cut is not None):
+            if note := noise_warning(name, cost, plan.settings.route, plan.settings.options):
                 warnings.warn(note, stacklevel=4)
 
 

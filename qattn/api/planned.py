@@ -117,9 +117,10 @@ def resources(
     costs = costs_by_name(rounds, compiler, sampler_options, synthesis_error)
     sampled = [] if settings.options.exact else rounds
     jobs = [job for experiments in sampled for job in workload(experiments, compiler, sampler_options).jobs]
-    may_cut = settings.options.cut is not None
     notes = [
-        note for name, cost in costs.items() if (note := noise_warning(name, cost, expected.route, may_cut))
+        note
+        for name, cost in costs.items()
+        if (note := noise_warning(name, cost, expected.route, settings.options))
     ]
     if isinstance(engine, CompilingEngine):
         try:

@@ -83,11 +83,12 @@ def _costs(report: Report, backend: str | None) -> list[list[str]]:
 
 def _device_defaults(device: str, given: Mapping[str, object]) -> dict[str, object]:
     """The options that suit a device, where none were given. Only simulated time is spent unasked."""
-    from qattn.model.options import BUDGETS  # It loads Qiskit, which --help does without.
+    from qattn.model.options import with_defaults  # It loads Qiskit, which --help does without.
 
-    defaults: dict[str, object] = {name: "compiled" for name in ("projection", "values") if name not in given}
-    if device.startswith("realistic_") and not any(name in given for name in BUDGETS):
-        defaults["seconds"] = min(_FREE_SECONDS, cast(float, given.get("max_seconds") or _FREE_SECONDS))
+    suited: dict[str, object] = {"projection": "compiled", "values": "compiled"}
+    if device.startswith("realistic_"):
+        suited["seconds"] = min(_FREE_SECONDS, cast(float, given.get("max_seconds") or _FREE_SECONDS))
+    defaults = {name: one for name, one in with_defaults(given, suited).items() if name not in given}
     if defaults:
         note(f"on {device} the demo takes " + " ".join(f"--{name} {one}" for name, one in defaults.items()))
     return defaults

@@ -18,6 +18,12 @@ LEAST_KEPT = 100
 _PASSES = 4
 
 
+def mean_error(variance: Floats) -> float:
+    """The mean total-variation error of rows whose entries have normal errors of these variances."""
+    variance = variance.reshape(-1, variance.shape[-1])
+    return float(np.sqrt(variance / (2 * np.pi)).sum() / len(variance))
+
+
 def delivered(variance: Floats) -> float:
     """The precision that can be promised for rows whose entries have these variances.
 
@@ -25,7 +31,7 @@ def delivered(variance: Floats) -> float:
     could well be 20% above the mean.
     """
     variance = variance.reshape(-1, variance.shape[-1])
-    mean = np.sqrt(variance / (2 * np.pi)).sum() / len(variance)
+    mean = mean_error(variance)
     spread = np.sqrt((1 - 2 / np.pi) * variance.sum() / 2) / len(variance)
     return float(max(mean / 0.98, (mean + 2.5 * spread) / 1.2))
 

@@ -19,8 +19,7 @@ MAX_SHOTS = 10**12
 
 _SOFTMAX = {"compiled": None, "postselect": PostSelect, "feedforward": FeedForward, "qsvt": QSVT}
 _ESTIMATOR = {"sampling": None, "amplitude": AmplitudeEstimation}
-#: The options that set the shots, of which a run takes one.
-BUDGETS = ("shots", "precision", "attention_precision", "seconds")
+_BUDGETS = ("shots", "precision", "attention_precision", "seconds")
 
 
 @dataclass(frozen=True)
@@ -82,7 +81,7 @@ class Options:
     @classmethod
     def from_dict(cls, data: Document) -> Options:
         """Undo :meth:`to_dict`."""
-        resolve_options({name: data.get(name) for name in (*BUDGETS, "max_seconds")})
+        resolve_options({name: data.get(name) for name in (*_BUDGETS, "max_seconds")})
         values = dict(data)
         for key, kinds in (("softmax", _SOFTMAX), ("estimator", _ESTIMATOR)):
             settings = dict(values[key])
@@ -137,7 +136,7 @@ def _cut(value: object) -> int | Literal["auto"] | None:
 def with_defaults(given: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
     """The caller's options over a profile's. Any way of setting the shots overrides all the others."""
     own = {key: value for key, value in given.items() if value is not None or key == "shots"}
-    overridden = BUDGETS if any(key in own for key in BUDGETS) else ()
+    overridden = _BUDGETS if any(key in own for key in _BUDGETS) else ()
     return {key: value for key, value in defaults.items() if key not in overridden} | own
 
 
@@ -161,7 +160,7 @@ def resolve_options(
         _positive(given, "precision", 1),
         _positive(given, "attention_precision", 1),
     )
-    budgets = [key for key in BUDGETS if given.get(key) is not None]
+    budgets = [key for key in _BUDGETS if given.get(key) is not None]
     if len(budgets) > 1:
         raise ValueError(f"{' and '.join(budgets)} cannot go together; give one of them")
     shots = given.get("shots", None if budgets else DEFAULT_SHOTS)

@@ -107,24 +107,25 @@ def expected_means(
             continue
         used, shape = decoder.cells >= 0, cells_in_use(mask, decoder.quantity).shape
         cells, shots = decoder.cells[used], np.broadcast_to(experiment.shots_by_index(), used.shape)[used]
-        total = totals.setdefault(decoder.quantity, np.zeros((4, *shape))).reshape(4, -1)
+        total = totals.setdefault(decoder.quantity, np.zeros((4, *shape)))
+        all_shots, all_worth, direct, missed = total.reshape(4, -1)
         worth = shots * shot_worth(experiment, settings)
-        np.add.at(total[0], cells, shots)
+        np.add.at(all_shots, cells, shots)
         if decoder.iterations is None:
             scale = decoder.scale * (1.0 if decoder.weights is None else decoder.weights)
-            np.add.at(total[3], cells, scale**2 * _missed_variance(experiment, settings))
+            np.add.at(missed, cells, scale**2 * _missed_variance(experiment, settings))
         if decoder.weights is None and decoder.known is not None and decoder.iterations is None:
             mean, one_shot = (
                 np.broadcast_to(one, shape).ravel()[cells] for one in expected[decoder.quantity]
             )
-            total[2, cells] = _calibrated_variance(experiment, mean, one_shot, shots, settings)
+            direct[cells] = _calibrated_variance(experiment, mean, one_shot, shots, settings)
         elif decoder.weights is None:
             # Amplitude estimation makes a shot worth the square of its tests.
-            total[1, cells] += worth * max(decoder.tests, 1) ** 2
+            all_worth[cells] += worth * max(decoder.tests, 1) ** 2
         else:
             # About half the shots of a tile with weights pass its ancilla.
             passing = 0.5 if len(decoder.observable.registers) > 1 else 1.0
-            np.add.at(total[2], cells, passing * (decoder.scale * decoder.weights) ** 2 / worth)
+            np.add.at(direct, cells, passing * (decoder.scale * decoder.weights) ** 2 / worth)
     means = {}
     for quantity, (shots, worth, direct, missed) in totals.items():
         value, of_one_shot = expected[quantity]

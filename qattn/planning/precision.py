@@ -9,7 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from qattn._util.arrays import Floats, Integers
-from qattn.estimation.allocation import LEAST_KEPT, best_shots, delivered, scaled_shots, smallest, whole_shots
+from qattn.estimation.allocation import (
+    LEAST_KEPT,
+    best_shots,
+    delivered,
+    mean_error,
+    scaled_shots,
+    smallest,
+    whole_shots,
+)
 from qattn.estimation.amplitude import schedule
 from qattn.estimation.means import Means
 from qattn.estimation.scores import NORM_AXES
@@ -116,7 +124,7 @@ def top_up(
 def warn_if_too_noisy(attention: Floats, output: Floats, precision: float, settings: Settings) -> None:
     """Say so when mitigated rows, whose entries have these variances, are too noisy for the precision."""
     variance = output if settings.options.precision else attention
-    if (error := float(np.sqrt(variance / (2 * np.pi)).sum(axis=-1).mean())) > 1.1 * precision:
+    if (error := mean_error(variance)) > 1.1 * precision:
         warnings.warn(
             f"the backend's noise leaves an error of about {error:.2g} in the rows, where the precision "
             f"allows {precision:.2g}; the error bars hold it",

@@ -15,6 +15,7 @@ from qattn.compilation.dispatch import Pub
 from qattn.compilation.staging import workload
 from qattn.compilation.targets import has_errors
 from qattn.experiments.experiment import Experiment
+from qattn.model.options import Options
 from qattn.report.fault_tolerant import TCost, t_cost
 
 #: A circuit that is less likely than this to run without an error earns a warning.
@@ -147,7 +148,7 @@ def _cost(experiments: Sequence[Experiment], pubs: Sequence[Pub], compiler: Comp
     )
 
 
-def noise_warning(name: str, cost: Cost, route: Document, may_cut: bool) -> str | None:
+def noise_warning(name: str, cost: Cost, route: Document, options: Options) -> str | None:
     """A warning if noise will swamp the circuit of that name, with the cures that the route leaves."""
     if cost.error is None or 1 - cost.error >= LEAST_SUCCESS:
         return None
@@ -155,7 +156,7 @@ def noise_warning(name: str, cost: Cost, route: Document, may_cut: bool) -> str 
     cures = [f'{option}="compiled"' for option in choices if route[option] != "compiled"]
     cures += ['tokens="pairwise"'] * (name != "row" and route["tokens"] != "pairwise")
     cures += ['estimator="sampling"'] * (name != "row" and route["estimator"] != "sampling")
-    cures += ['cut="auto"'] * (not may_cut and route["softmax"] == "compiled")
+    cures += ['cut="auto"'] * (options.cut is None and route["softmax"] == "compiled")
     chance = f"about {1 - cost.error:.0%}" if cost.error < 0.99 else "under 1%"
     return (
         f"noise will swamp the {name} circuit on {route['backend']}: with {cost.two_qubit_gates:,} two-qubit "

@@ -265,9 +265,9 @@ class LocalEngine(BlockingEngine):
             raise self._too_large(what, circuit)
         twirls = self.sampler_options is not None and experiment.calibrate_readout and is_static(circuit)
         compiled, seconds = self.compiler.compile(experiment), 0.0
+        randomizations = RANDOMIZATIONS if twirls and shots is not None else 1
+        count = twirl_count(randomizations, compiled.copies, experiment.pooled)
         for pub in dispatch(experiment, compiled, pooled_shots([experiment], [compiled.copies]))[0]:
-            count = RANDOMIZATIONS if twirls and shots is not None else 1
-            count = twirl_count(count, compiled.copies, experiment.pooled)
             each = feasibility.aer_seconds(self.backend, circuit, pub.shots and pub.shots / count)
             seconds += each * count * int((pub.slots >= 0).sum())
         return seconds
