@@ -1,26 +1,14 @@
 """Unfinished job records of version 1 collect to the values that the release which wrote them gave."""
 
-import gzip
 import json
-import shutil
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import qattn
-from tests.mock_ibm.platform import MockJob
+from tests.jobs.released import RELEASED, restored
 
-SAMPLES = Path(__file__).parents[1] / "released" / "unfinished-1"
-
-
-def restored(ibm, tmp_path, path):
-    """The record's copy, with the mock holding the jobs that it had sent; and the result that it gave."""
-    route, text = path.stem.rpartition("-")[0], path.read_text()
-    jobs = json.loads(gzip.decompress((SAMPLES / f"{route}-jobs.json.gz").read_bytes()))
-    ibm.jobs = {job["id"]: MockJob(**job) for job in jobs if f'"{job["id"]}"' in text}
-    ibm.readout_error = 0.04
-    return qattn.Job.load(shutil.copy(path, tmp_path)), qattn.Result.load(SAMPLES / f"{route}-result.json")
+SAMPLES = RELEASED / "unfinished-1"
 
 
 @pytest.mark.parametrize("path", sorted(SAMPLES.glob("*-all.json")), ids=lambda path: path.stem)
