@@ -57,7 +57,10 @@ def run_baseline(n: int, d: int, seed: int, shots: int) -> tuple[np.ndarray, ...
             )
             for c in circuits
         ]
-        return [one.table("c")[0] / shots for one in engine.execute(work, seeds.spawn(1)[0])]
+        stage = engine.stage(work, "")
+        for job in stage.jobs:
+            job.counts = engine.counts(stage, job, seeds.spawn(1)[0], None)
+        return [one.table("c")[0] / shots for one in stage.outcomes()]
 
     with mock.patch.object(baseline, "sample", sample):
         return baseline.run(*baseline.problem(n, d, seed), shots=shots)

@@ -6,19 +6,23 @@ from functools import cache
 
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
-from qiskit.providers import BackendV2, Options
+from qiskit.providers import BackendV2
+from qiskit.providers import Options as BackendOptions
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import Statevector
 from qiskit.transpiler import CouplingMap
 from qiskit_aer import AerSimulator
 
-from qattn.api.setup import open_task
+from qattn.api.setup import open_task, read_options
 from qattn.circuits.angles import Angles
 from qattn.experiments.decoders import RowDecoder
 from qattn.experiments.experiment import Experiment
 from qattn.experiments.template import Template
+from qattn.jobs.drive import finish
+from qattn.options.options import Options
 from qattn.planning.layers import Layers
-from qattn.planning.plan import Plan
+from qattn.planning.plan import Plan, Spent
+from qattn.planning.settings import Settings
 
 
 def triangle(angles):
@@ -93,7 +97,7 @@ def experiment(build=triangle, bindings=3, shots=100, angles=3, seed=0, **more):
 
 def forecast(layer, x, **options):
     """The rounds of experiments that a run is expected to have."""
-    task, settings, _ = open_task(layer, x, options)
+    task, settings, _ = open_task(layer, x, read_options(options, ()))
     return Plan(Layers.of(task, settings), settings).forecast()
 
 
@@ -123,8 +127,36 @@ def assert_sampled_from(counts, chances):
     assert (np.abs(counts - mean) <= 5 * np.sqrt(mean * (1 - chances).clip(0)) + 2).all()
 
 
+@dataclass(frozen=True)
+class OneRound:
+    """Some experiments as a plan's work, whose result is their outcomes."""
+
+    given: list
+    outcomes: list | None = None
+    done: bool = False
+
+    def experiments(self, settings, rng):
+        return self.given
+
+    def measured(self, measurements, settings, rng):
+        return OneRound(self.given, [one.outcomes for one in measurements], True)
+
+    def predicted(self, experiments, settings, rng):
+        return OneRound(self.given, done=True)
+
+    def result(self, settings, spent):
+        return self.outcomes
+
+
+def run_all(engine, experiments, seed=0, progress=None, after=0):
+    """The outcomes of one round, which follows that many others, through the loop that every call takes."""
+    options = Options.of({}).settled()
+    settings = Settings(options, engine.capabilities, seed, engine.compiler, engine.sampler_options)
+    return finish(Plan(OneRound(experiments), settings, Spent(rounds=after)), engine, progress).result()
+
+
 def run(engine, one, seed=0, progress=None):
-    return engine.execute([one], np.random.SeedSequence(seed), progress)[0]
+    return run_all(engine, [one], seed, progress)[0]
 
 
 @cache
@@ -167,7 +199,7 @@ class Foreign(BackendV2):
 
     @classmethod
     def _default_options(cls):
-        return Options(shots=1024)
+        return BackendOptions(shots=1024)
 
     def run(self, circuits, **options):
         self.calls.append((circuits, options))

@@ -3,11 +3,13 @@
 import re
 import shlex
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 
 import qattn
 from qattn.cli import main
+from qattn.options.routes import SCORES, SOFTMAXES
 from tests.mock_ibm import mock_ibm  # noqa: F401
 
 ROOT = Path(__file__).parents[1]
@@ -15,12 +17,19 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(python|console)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.usefixtures("mock_ibm")
+@pytest.fixture
+def tables():
+    """The recipes add lines to them."""
+    with patch.dict(SOFTMAXES), patch.dict(SCORES):
+        yield
+
+
+@pytest.mark.usefixtures("mock_ibm", "tables")
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda page: page.name
 )
 def test_the_examples_run(page, tmp_path, monkeypatch):
-    blocks, names = BLOCK.findall(page.read_text("utf-8")), {}
+    blocks, names = BLOCK.findall(page.read_text("utf-8")), {"__name__": "__main__"}
     if any("import torch" in code for _, code in blocks):
         pytest.importorskip("torch")
     monkeypatch.chdir(tmp_path)

@@ -25,7 +25,7 @@ Document: TypeAlias = dict[str, Any]
 #: The most that a file may hold, after decompression.
 MAX_BYTES = 2**30
 #: The newest version of each kind of file. All earlier ones can be read.
-VERSIONS = {"layer": 1, "result": 2, "job": 2, "attend": 1}
+VERSIONS = {"layer": 1, "result": 2, "job": 3, "attend": 1, "samples": 1}
 
 _BROKEN_ZIP = (
     zipfile.BadZipFile,
@@ -77,8 +77,9 @@ def read_npy(data: bytes, name: str) -> Array:
     try:
         major, _ = np.lib.format.read_magic(stream)
         reader = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
-        with warnings.catch_warnings(action="ignore"):
-            shape, fortran, dtype = reader(stream)
+        # NumPy warns of a header from Python 2, and Python of odd escapes in a damaged one.
+        warnings.filterwarnings("ignore", "Reading `.npy`|.*invalid", module=f"{__name__}|numpy|<unknown>")
+        shape, fortran, dtype = reader(stream)
     except _BROKEN_NPY as error:
         raise ValueError(f"{name} is truncated or is not a NumPy array file ({error})") from None
     if dtype.hasobject:

@@ -10,11 +10,13 @@ import numpy as np
 
 from qattn._util.arrays import Floats
 from qattn._util.checks import as_matrix
-from qattn.api.execution import execute_heads, heads_of
-from qattn.api.setup import open_backend, require_engine
+from qattn._util.messages import Message
+from qattn.api.calls import measure_heads
+from qattn.api.setup import OF_A_RUN, open_backend, read_options, require_engine
 from qattn.circuits.softmax import half_cosine
 from qattn.model.inputs import as_mask
 from qattn.model.problem import Problem, RowProblem
+from qattn.planning.heads import Heads
 from qattn.results.counts import ExperimentCounts, experiment_counts
 
 _NOT_HERE = ("precision", "attention_precision", "seconds", "projection", "tokens", "values", "estimator")
@@ -61,14 +63,15 @@ def cosine_softmax(theta: Any, *, mask: Any = None, **options: Any) -> SoftmaxRe
     allowed &= amplitudes > 0
     logits = 2 * np.log(np.where(allowed, amplitudes, 1))
     problem = Problem(None, RowProblem(allowed[None], bias=logits[None]))
-    settings, engine = open_backend(options, work=partial(heads_of, [problem]))
+    given = read_options(options, OF_A_RUN)
+    settings, engine = open_backend(given, partial(Heads.of, [problem]))
     unused = [name for name in _NOT_HERE if options.get(name) is not None]
-    if unused or not settings.options.reloads or settings.options.planned:
+    if unused or not settings.options.softmax.reloads or settings.options.planned:
         raise ValueError(
-            f"{unused[0] if unused else 'this route'} does not apply to free angles; they go with a number "
-            'of shots or None, and softmax="compiled" or "postselect"'
+            f"{unused[0] if unused else 'this route'} does not apply to free angles; "
+            + Message('they go with a number of shots or None, and {softmax:compiled} or "postselect"')
         )
-    (estimate,), spent = execute_heads([problem], settings, require_engine(engine), None)
+    (estimate,), spent = measure_heads([problem], settings, require_engine(engine), given)
     rows = [estimate.attention[0], estimate.attention_stderr[0], estimate.success_rate[0]]
     attention, stderr, rate = (array[0] if one_row else array for array in rows)
     return SoftmaxResult(attention, stderr, rate, spent.shots, experiment_counts(spent.kept) or None)

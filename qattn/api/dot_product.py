@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,10 +9,9 @@ import numpy as np
 
 from qattn._util.arrays import Floats
 from qattn._util.storage import Document
-from qattn.api.execution import execute_heads, heads_of
+from qattn.api.calls import measure_heads
 from qattn.api.pieces import Piece, batches, pieces_of
-from qattn.api.setup import open_backend, require_engine
-from qattn.backends.profiles import find_profile
+from qattn.api.setup import OF_A_RUN, open_backend, read_options, require_engine
 from qattn.estimation.jacobian import SoftmaxJacobian
 from qattn.model.operands import Operands, check_flags, operands, takes_causal_fifth, with_dropout
 from qattn.model.problem import Problem
@@ -93,7 +91,8 @@ def scaled_dot_product_attention(
             lowers the noise and does not change the answer.
         details: Return a :class:`DotProductResult`, which has error bars and the shots spent.
         **run_options: Those of :func:`run`, less ``mask``, ``normalize``, ``labels`` and ``record``.
-            ``projection`` and ``values`` default to ``"compiled"``.
+            ``projection`` and ``values`` default to ``"compiled"``. With ``training=True`` the call is a step
+            of a training run, whose counts a real device keeps for a run that is killed to take up.
 
     Returns:
         An array of shape ``(..., L, Ev)``, in the floating-point type of the input.
@@ -106,23 +105,25 @@ def scaled_dot_product_attention(
     """
     check_flags(dropout_p, scale, is_causal=is_causal, enable_gqa=enable_gqa, centre=centre)
     given = operands(query, key, value, attn_mask, is_causal, scale, enable_gqa)
-    progress = run_options.pop("progress", None)
+    options = read_options(run_options, OF_A_RUN, _ROUTE)
 
     def prepare(settings: Settings) -> tuple[Operands, list[tuple[list[Piece], Problem]]]:
         dropped = given
         if dropout_p or dropout_mask is not None:
             rng = np.random.default_rng(settings.entropy)
             dropped = with_dropout(given, float(dropout_p), dropout_mask, rng)
-        return dropped, batches(pieces_of(dropped, settings.options, centre), settings.options.reloads)
+        return dropped, batches(
+            pieces_of(dropped, settings.options, centre), settings.options.softmax.reloads
+        )
 
     def heads(settings: Settings) -> Heads:
-        return heads_of([problem for _, problem in prepare(settings)[1]], settings)
+        return Heads.of([problem for _, problem in prepare(settings)[1]], settings)
 
-    settings, engine = open_backend(_with_route(run_options), work=heads if given.bias.size else None)
-    keys, reloads = given.key.shape[-2], settings.options.reloads
+    settings, engine = open_backend(options, heads if given.bias.size else None)
+    keys, reloads = given.key.shape[-2], settings.options.softmax.reloads
     given, work = prepare(settings)
     problems = [problem for _, problem in work]
-    estimates, spent = execute_heads(problems, settings, require_engine(engine), progress)
+    estimates, spent = measure_heads(problems, settings, require_engine(engine), options)
 
     output, output_stderr = (np.zeros((*given.bias.shape[:-1], given.value.shape[-1])) for _ in range(2))
     attention, attention_stderr = (np.zeros(given.bias.shape) for _ in range(2))
@@ -147,14 +148,6 @@ def scaled_dot_product_attention(
         experiment_counts(spent.kept) or None,
         spent.seconds or None,
     )
-
-
-def _with_route(options: Mapping[str, object]) -> dict[str, object]:
-    """The options, with this function's route wherever neither they nor their profile choose one."""
-    profile = find_profile(options.get("backend", "aer"))
-    chosen = {key for key, value in options.items() if value is not None}
-    chosen |= set(() if profile is None else profile.options)
-    return dict(options) | {key: value for key, value in _ROUTE.items() if key not in chosen}
 
 
 def _output_stderr(piece: Piece, estimate: Estimate, sequence: int, reloads: bool) -> Floats:

@@ -13,16 +13,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qattn._util.arrays import Flags, Floats
-from qattn.api.execution import execute_heads, execute_in_turn, heads_of
-from qattn.api.setup import open_backend, require_engine
+from qattn.api.calls import measure_heads, measure_in_turn
+from qattn.api.setup import OF_A_RUN, open_backend, read_options, require_engine
 from qattn.backends.engine import Engine
-from qattn.backends.ibm.engine import IBMEngine
 from qattn.circuits.ansatz import Ansatz
 from qattn.circuits.learnable_values import value_matrix
 from qattn.model.inputs import as_mask, as_tokens
 from qattn.model.layer import Attention
 from qattn.model.problem import Problem
+from qattn.options.options import Options
 from qattn.planning.gradients.backward import Backward, HeadAngles, HeadGradient
+from qattn.planning.heads import Heads
 from qattn.planning.settings import Settings
 
 _ANGLES = ("query_angles", "key_angles", "value_angles", "beta", "eta")
@@ -57,18 +58,22 @@ class ParameterShift:
     """
 
     def __init__(self, **run_options: Any) -> None:
-        self._progress, self._options = run_options.pop("progress", None), run_options
+        self._options = run_options
         self._noise, self.shots = np.random.default_rng(self._opened[0].entropy), 0
         if self._opened[0].options.keep_counts:
             raise ValueError("keep_counts does not apply to training, which has no result to keep them in")
+
+    @cached_property
+    def _given(self) -> Options:
+        return replace(read_options(self._options, OF_A_RUN), training=True)
 
     @cached_property
     def _opened(self) -> tuple[Settings, Engine]:
         return self._open(None)
 
     def _open(self, problems: Sequence[Problem] | None) -> tuple[Settings, Engine]:
-        work = partial(heads_of, problems) if problems else None
-        settings, engine = open_backend(self._options | {"_training": True}, work=work)
+        work = partial(Heads.of, problems) if problems else None
+        settings, engine = open_backend(self._given, work)
         return settings, require_engine(engine)
 
     def __getstate__(self) -> dict[str, object]:
@@ -82,9 +87,11 @@ class ParameterShift:
                 f"a pickle of this backend object would hold the account's token; pass "
                 f"backend={self._opened[0].capabilities.name!r} by name, or save the module's state_dict()"
             )
-        options = {name: value for name, value in self._options.items() if name != "executor"}
-        state = {name: value for name, value in vars(self).items() if name != "_opened"}
-        return state | {"_options": options, "_progress": None}
+        options = {
+            name: value for name, value in self._options.items() if name not in ("executor", "progress")
+        }
+        state = {name: value for name, value in vars(self).items() if name not in ("_opened", "_given")}
+        return state | {"_options": options}
 
     def __deepcopy__(self, memo: dict[int, object]) -> ParameterShift:
         """A copy has its own stream of noise and count of shots, and shares the backend and the executor."""
@@ -149,11 +156,10 @@ class ParameterShift:
             raise ValueError(f"mask has {len(masks)} matrices, but x has {batch} sequences")
         allowed = np.reshape([as_mask(one, n, n) for one in masks], (batch, n, n)).astype(bool)
         problems = [Problem.of(layer, tokens, allowed) for layer in layers] if batch else []
-        engine = self._opened[1]
-        if isinstance(engine, IBMEngine) and engine.least_busy and not self.shots:
+        if self._opened[1].provisional and not self.shots:
             # The device was chosen before the size of the tokens was known.
             self._opened = self._open(problems)
-        estimates, spent = execute_heads(problems, *self._next_pass(), self._progress)
+        estimates, spent = measure_heads(problems, *self._next_pass(), self._given)
         self.shots += spent.shots
         output = np.reshape([one.output for one in estimates], (len(heads), batch, n, d)).swapaxes(0, 1)
         scores = np.reshape(
@@ -196,7 +202,7 @@ class ParameterShift:
             for k, some in pieces
         )
         parts = (Backward([head]) for head in heads) if simulated else [Backward(list(heads))]
-        gradients, spent = execute_in_turn(parts, settings, engine, self._progress)
+        gradients, spent = measure_in_turn(parts, settings, engine, self._given)
         self.shots += spent.shots
         return _totals(tape, pieces, gradients, wanted)
 

@@ -13,9 +13,9 @@ from qattn._util.arrays import Array, Flags, Floats
 from qattn.circuits.softmax import shifted_logits
 from qattn.circuits.tree import pad, width
 from qattn.model.operands import Operands
-from qattn.model.options import Options
 from qattn.model.problem import MAX_BOUND_WORK, MAX_FEATURES, MAX_WORK, Problem, RowProblem, ScoreProblem
 from qattn.model.simplex import SimplexMap, row_groups
+from qattn.options.options import Options
 
 # The exponential of less than this is 0 in double precision.
 _UNDERFLOW = -746.0
@@ -70,7 +70,7 @@ def pieces_of(given: Operands, options: Options, centre: bool) -> Iterator[Piece
     if not given.bias.size:
         return
     eps = float(np.finfo(np.promote_types(given.dtype, np.float32)).eps)
-    most_work = MAX_WORK if options.tokens == "superposed" and options.reloads else MAX_BOUND_WORK
+    most_work = MAX_WORK if options.tokens == "superposed" and options.softmax.reloads else MAX_BOUND_WORK
     starts = range(0, max(given.value.shape[-1], 1), MAX_FEATURES - 1)
     for head in np.ndindex(given.bias.shape[:-2]):
         query, key, value, bias = given.query[head], given.key[head], given.value[head], given.bias[head]
@@ -82,7 +82,7 @@ def pieces_of(given: Operands, options: Options, centre: bool) -> Iterator[Piece
                 columns = np.flatnonzero(mask[rows].any(axis=0))
                 q, k, allowed = query[rows], key[columns], mask[rows][:, columns]
                 # Rounding depends on a logit itself, and a route without a reload step needs one gain.
-                if centre and not coarse and options.reloads:
+                if centre and not coarse and options.softmax.reloads:
                     q, k = _centred(q, k, allowed)
                 (queries, query_norms), (keys, key_norms) = _polar(q), _polar(k)
                 gain = _gain(query_norms, key_norms, given.scale, allowed)

@@ -8,23 +8,24 @@ from typing import Any
 
 from qiskit.transpiler import Target
 
-from qattn.api.execution import check_rounds
-from qattn.api.setup import open_task
-from qattn.backends.engine import CompilingEngine, Engine
-from qattn.backends.profiles import find_profile
+from qattn._util.messages import Message
+from qattn.api.setup import OF_A_CALL, open_task, read_options
+from qattn.backends.engine import Engine
 from qattn.backends.simulators.choice import NOISELESS
 from qattn.compilation.bare_target import BareTarget
 from qattn.compilation.compiler import Compiler
 from qattn.compilation.staging import workload
 from qattn.compilation.targets import capabilities_of, has_errors, is_device_like
 from qattn.experiments.capabilities import ALL_TO_ALL, Capabilities
+from qattn.jobs.drive import check_rounds
 from qattn.model.layer import Layer
 from qattn.model.task import Task
+from qattn.options.options import Options
 from qattn.planning.forecast import MEAN_ERROR_OF_NORMAL
 from qattn.planning.layers import Layers
 from qattn.planning.plan import Plan
 from qattn.planning.settings import Settings
-from qattn.report.cost import costs_by_name, noise_warning
+from qattn.report.cost import costs_by_name, noise_warnings
 from qattn.report.fault_tolerant import checked_error
 from qattn.report.report import Report
 from qattn.results.result import Result
@@ -54,11 +55,12 @@ def plan(layer: Layer, x: Any, *, backend: Any = None, **options: Any) -> Plan[R
         (2, 2)
     """
     for name in ("executor", "sampler_options", "record", "progress"):
-        if options.pop(name, None) is not None:
+        if options.get(name) is not None:
             raise ValueError(f"{name} does not apply to a plan, whose pubs you run yourself; leave it out")
     backend = None if isinstance(backend, str) and backend in NOISELESS else backend
-    task, settings, engine = open_task(layer, x, options | {"backend": backend})
-    if isinstance(engine, CompilingEngine):
+    given = read_options(options | {"backend": backend}, OF_A_CALL)
+    task, settings, engine = open_task(layer, x, given)
+    if engine is not None and engine.compiler is not None:
         # Copies side by side are too wide for a sampler that simulates.
         compiler = (
             engine.compiler
@@ -67,7 +69,7 @@ def plan(layer: Layer, x: Any, *, backend: Any = None, **options: Any) -> Plan[R
         )
         capabilities = replace(engine.capabilities, exact=False)
     else:
-        compiler = Compiler(None, pass_manager=options.get("pass_manager"))
+        compiler = Compiler(None, pass_manager=given.pass_manager)
         capabilities = Capabilities("sampler", noisy=bool(options.get("mitigate")))
     settings = replace(settings, capabilities=capabilities, compiler=compiler, sampler_options=None)
     first = Plan(Layers.of(task, settings), settings)
@@ -105,11 +107,11 @@ def resources(
         >>> list(report), report.shots
         (['score', 'norm', 'row'], 5000)
     """
-    if synthesis_error is None and (profile := find_profile(backend)) is not None:
-        synthesis_error = profile.options.get("synthesis_error")
+    given = read_options(options | {"backend": backend}, (*OF_A_CALL, "record"))
+    synthesis_error = given.synthesis_error if synthesis_error is None else synthesis_error
     if synthesis_error is not None:
         synthesis_error = checked_error(synthesis_error)
-    task, settings, engine = _open_for_counting(layer, x, backend, options)
+    task, settings, engine = _open_for_counting(layer, x, given)
     compiler, sampler_options = settings.require_compiler(), settings.sampler_options
     counted = Plan(Layers.of(task, settings), settings)
     rounds, end = counted.predicted()
@@ -117,16 +119,12 @@ def resources(
     costs = costs_by_name(rounds, compiler, sampler_options, synthesis_error)
     sampled = [] if settings.options.exact else rounds
     jobs = [job for experiments in sampled for job in workload(experiments, compiler, sampler_options).jobs]
-    notes = [
-        note
-        for name, cost in costs.items()
-        if (note := noise_warning(name, cost, expected.route, settings.options))
-    ]
-    if isinstance(engine, CompilingEngine):
+    notes = noise_warnings(rounds, settings)
+    if engine is not None and engine.compiler is not None:
         try:
             check_rounds(counted, rounds, engine)
         except ValueError as refusal:
-            notes.append(f"run would refuse this: {refusal}")
+            notes.append(Message("run would refuse this: {refusal}", refusal=refusal))
     for note in notes:
         warnings.warn(note, stacklevel=2)
     errors = {
@@ -138,21 +136,19 @@ def resources(
     return Report(costs, len(jobs), seconds, expected.route, tuple(notes), errors, synthesis_error)
 
 
-def _open_for_counting(
-    layer: Layer, x: Any, backend: object, options: dict[str, Any]
-) -> tuple[Task, Settings, Engine | None]:
+def _open_for_counting(layer: Layer, x: Any, given: Options) -> tuple[Task, Settings, Engine | None]:
     """As ``open_task``, with settings that describe a device and hold its compiler."""
-    target = backend if isinstance(backend, Target) else None
-    if target is not None and options.get("sampler_options") is not None:
+    target = given.backend if isinstance(given.backend, Target) else None
+    if target is not None and given.sampler_options is not None:
         raise ValueError("sampler_options are for IBM's devices, and not for a Target; leave them out")
-    task, settings, engine = open_task(layer, x, options | {"backend": backend if target is None else None})
-    if isinstance(engine, CompilingEngine):
+    task, settings, engine = open_task(layer, x, given if target is None else replace(given, backend=None))
+    if settings.compiler is not None:
         return task, settings, engine
     if target is None:
-        compiler = Compiler(None, pass_manager=options.get("pass_manager"))
+        compiler = Compiler(None, pass_manager=given.pass_manager)
         capabilities = replace(ALL_TO_ALL, name=settings.capabilities.name)
     else:
         device = BareTarget(target)
-        compiler = Compiler(device, pass_manager=options.get("pass_manager"), pack=is_device_like(device))
+        compiler = Compiler(device, pass_manager=given.pass_manager, pack=is_device_like(device))
         capabilities = replace(capabilities_of(device), noisy=has_errors(target), exact=True)
     return task, replace(settings, capabilities=capabilities, compiler=compiler), engine

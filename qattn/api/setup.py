@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from secrets import randbits
 from typing import Any
@@ -11,83 +10,94 @@ from typing import Any
 import numpy as np
 from qiskit.transpiler import Target
 
-from qattn.api.execution import check_rounds
-from qattn.backends.engine import CompilingEngine, Engine
-from qattn.backends.ibm.engine import IBMEngine
+from qattn._util.messages import Message
+from qattn.backends.engine import Engine
 from qattn.backends.names import resolve
 from qattn.backends.profiles import find_profile
 from qattn.compilation.bare_target import RUNS_NOTHING
 from qattn.experiments.capabilities import ALL_TO_ALL
+from qattn.jobs.drive import admit
 from qattn.model.layer import Layer
-from qattn.model.options import resolve_options, with_defaults
-from qattn.model.problem import are_circuits
 from qattn.model.task import Task
+from qattn.options.options import Options
 from qattn.planning.layers import Layers
 from qattn.planning.plan import Plan, Work
 from qattn.planning.settings import Settings
 
+#: The options that only a layer's run has, and those that only the other calls have.
+OF_A_RUN, OF_A_CALL = ("mask", "normalize", "labels", "record"), ("training",)
+
+
+def read_options(
+    given: Mapping[str, object], without: Collection[str], defaults: Mapping[str, object] | None = None
+) -> Options:
+    """A caller's options over those of their profile, and those over a function's own ``defaults``.
+
+    The function takes none of ``without``. Only ``resources`` takes ``synthesis_error``, and by itself.
+    """
+    if given.get("synthesis_error") is not None:
+        raise TypeError(
+            Message("{synthesis_error} counts T gates and changes no run, so only qattn.resources takes it")
+        )
+    if unfit := [name for name in without if given.get(name) is not None]:
+        raise TypeError(f"{unfit[0]!r} is not an option of this function")
+    profile = find_profile(given.get("backend"))
+    return Options.of(given, {} if profile is None else profile.options, defaults or {})
+
 
 def open_backend(
-    given: Mapping[str, Any],
-    *,
-    quantum_input: bool = False,
-    work: Callable[[Settings], Work[object]] | None = None,
+    options: Options, work: Callable[[Settings], Work[object]] | None = None, *, quantum_input: bool = False
 ) -> tuple[Settings, Engine | None]:
-    """The settings and the engine for the options of ``run`` that do not concern the tokens.
+    """The settings and the engine. ``"least_busy"`` passes over the devices that cannot run the ``work``.
 
     ``backend=None`` has no engine, and stands for a noiseless device on which all qubits are coupled.
-    ``"least_busy"`` passes over the devices that cannot run ``work``. The private option ``_training`` marks
-    the steps of a training run, whose finished calls to a device are taken up if it is killed.
     """
-    backend = given.get("backend", "aer")
-    if isinstance(backend, Target):
+    if isinstance(options.backend, Target):
         raise TypeError(RUNS_NOTHING)
-    if given.get("synthesis_error") is not None:
-        raise TypeError("synthesis_error counts T gates and changes no run, so only qattn.resources takes it")
-    profile = find_profile(backend)
-    rest = with_defaults(given, {} if profile is None else profile.options)
-    for key in ("backend", "synthesis_error"):
-        rest.pop(key, None)
-    entropy, training = _entropy(rest.pop("seed", None)), rest.pop("_training", False)
-    tools = {key: rest.pop(key, None) for key in ("executor", "pass_manager", "sampler_options")}
-    # A first pass finds bad options before a device is loaded or an account is logged in to.
-    options = resolve_options(rest, quantum_input=quantum_input)
-    if backend is None:
-        if tools["sampler_options"] is not None:
+    if isinstance(options.seed, np.random.Generator):
+        entropy = int.from_bytes(options.seed.bytes(16), "little")
+    else:
+        entropy = randbits(128) if options.seed is None else int(options.seed)
+    # This finds options that do not go together before a device is loaded or an account is logged in to.
+    settled = options.settled(quantum_input=quantum_input)
+    if options.backend is None:
+        if options.sampler_options is not None:
             raise ValueError(
                 "sampler_options need a real device, but backend is None. Name one, or leave them out"
             )
-        return Settings(options, ALL_TO_ALL, entropy), None
+        return Settings(settled, ALL_TO_ALL, entropy, quantum_input=quantum_input), None
 
     def settings_on(engine: Engine) -> Settings:
-        options = resolve_options(rest, superpose=engine.capabilities.any_shots, quantum_input=quantum_input)
-        if isinstance(engine, CompilingEngine):
-            return Settings(options, engine.capabilities, entropy, engine.compiler, engine.sampler_options)
-        return Settings(options, engine.capabilities, entropy)
+        own = options.settled(superpose=engine.capabilities.any_shots, quantum_input=quantum_input)
+        return Settings(
+            own, engine.capabilities, entropy, engine.compiler, engine.sampler_options, quantum_input
+        )
 
     def fits(engine: Engine) -> bool:
         try:
             settings = settings_on(engine)
             if work is not None:
-                plan = Plan(work(settings), settings)
-                check_rounds(plan, plan.forecast(), engine)
+                admit(Plan(work(settings), settings), engine)
         except ValueError:
             return False
         return True
 
-    engine = resolve(backend, profile=profile, needs_feedforward=options.dynamic, fits=fits, **tools)
-    if isinstance(engine, IBMEngine):
-        engine.training = training
+    engine = resolve(
+        options.backend,
+        profile=find_profile(options.backend),
+        executor=options.executor,
+        pass_manager=options.pass_manager,
+        sampler_options=options.sampler_options,
+        needs_feedforward=settled.dynamic,
+        fits=fits,
+    )
     return settings_on(engine), engine
 
 
-def open_task(layer: Layer, x: Any, given: Mapping[str, Any]) -> tuple[Task, Settings, Engine | None]:
-    """As :func:`open_backend`, for all the arguments of ``run``."""
-    options = dict(given)
-    task = Task.of(
-        layer, x, options.pop("mask", None), options.pop("normalize", False), options.pop("labels", None)
-    )
-    return task, *open_backend(options, quantum_input=are_circuits(task.x), work=partial(Layers.of, task))
+def open_task(layer: Layer, x: Any, options: Options) -> tuple[Task, Settings, Engine | None]:
+    """As :func:`open_backend`, for a layer and its tokens."""
+    task = Task.of(layer, x, options.mask, options.normalize, options.labels)
+    return task, *open_backend(options, partial(Layers.of, task), quantum_input=task.quantum_input)
 
 
 def require_engine(engine: Engine | None) -> Engine:
@@ -95,13 +105,3 @@ def require_engine(engine: Engine | None) -> Engine:
     if engine is None:
         raise ValueError('backend=None runs nothing; use "aer", a device\'s name or a BackendV2')
     return engine
-
-
-def _entropy(seed: object) -> int:
-    if isinstance(seed, np.random.Generator):
-        return int.from_bytes(seed.bytes(16), "little")
-    if seed is None:
-        return randbits(128)
-    if isinstance(seed, bool) or not isinstance(seed, numbers.Integral) or int(seed) < 0:
-        raise ValueError(f"seed must be an integer of at least 0, a NumPy Generator or None, but is {seed!r}")
-    return int(seed)

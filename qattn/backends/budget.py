@@ -11,10 +11,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from qattn.backends.errors import DeviceError
+from qattn._util.errors import BudgetError
 from qattn.backends.record import Charge, Record
 from qattn.compilation.limits import JOB_SECONDS, MAX_CAP, least_cap
 from qattn.compilation.stage import JobEntry
+from qattn.options.options import Options
 
 #: A job that was cancelled at its cap is sent again only with this many times that cap.
 AFTER_TIMEOUT = 1.5
@@ -55,27 +56,56 @@ class Budget:
         cure: How to go on with a larger budget.
         forecast: For each stage of the record, the estimates that its jobs were expected to have.
         earlier: What the run has spent under other records.
-        job_cap: The caller's own ``max_execution_time``, for every job.
-        raises_job_cap: Whether the budget was given anew, and so wins over a ``job_cap`` that is too short.
+        option: The option that sets it.
+        renewed: Whether it was given anew, and so wins over a caller's cap on each job that is too short.
     """
 
     seconds: float | None = None
     cure: str = ""
     forecast: Sequence[Sequence[float]] = ()
     earlier: Sequence[Charge] = ()
-    job_cap: int | None = None
-    raises_job_cap: bool = False
+    option: str = "max_seconds"
+    renewed: bool = False
 
-    def check(self, record: Record, number: int, due: Sequence[JobEntry]) -> None:
-        """Raise ``DeviceError`` unless the estimates of these jobs of stage ``number`` fit."""
-        self._refuse_over(record, number, sum(job.seconds for job in due))
+    @classmethod
+    def of(cls, options: Options, forecast: Sequence[Sequence[float]] = ()) -> Budget:
+        """The lower of ``seconds`` and ``max_seconds``. Exact probabilities take no device time."""
+        seconds = (
+            None if options.exact else min(filter(None, (options.seconds, options.max_seconds)), default=None)
+        )
+        return cls(
+            seconds, forecast=forecast, option="seconds" if seconds == options.seconds else "max_seconds"
+        )
 
-    def set_caps(self, record: Record, number: int, due: Sequence[JobEntry]) -> None:
-        """Give these jobs of stage ``number`` their caps, or raise ``DeviceError`` if there is no room."""
+    def exceeded(self, needed: float, spent: float, *, capped: bool, unbilled: float = 0.0) -> BudgetError:
+        """The error for further seconds that do not fit."""
+        return BudgetError(self.option, self.seconds or 0.0, needed, spent, unbilled, capped, self.cure)
+
+    def check_forecast(self, job_cap: int | None) -> None:
+        """Refuse a run unless each job of its forecast can get a cap that it is safe under."""
+        estimates = [seconds for stage in self.forecast for seconds in stage]
+        if job_cap is not None and job_cap < (needed := least_cap(max(estimates, default=0.0))):
+            raise BudgetError("max_execution_time", job_cap, needed, capped=True)
+        if self.option == "seconds":
+            # Later rounds shrink to what the first one leaves.
+            estimates = [JOB_SECONDS if k else one for k, stage in enumerate(self.forecast) for one in stage]
+        if self.seconds is not None and (needed := sum(map(least_cap, estimates))) > self.seconds:
+            raise self.exceeded(needed, 0.0, capped=True)
+
+    def check(self, record: Record, due: Sequence[JobEntry]) -> None:
+        """Refuse jobs that are free, and so need no caps, if their estimates do not fit."""
+        self._refuse_over(record, sum(job.seconds for job in due), capped=False)
+
+    def set_caps(
+        self, record: Record, number: int, due: Sequence[JobEntry], job_cap: int | None = None
+    ) -> None:
+        """Give these jobs of stage ``number`` their caps, within the caller's own, or refuse them."""
         charges = self._charges(record)
         correction = Correction.of(charges)
         least = [self._least_cap(job, charges, correction) for job in due]
-        self._refuse_over(record, number, sum(least))
+        if job_cap is not None and job_cap < max(least) and not self.renewed:
+            raise BudgetError("max_execution_time", job_cap, max(least), capped=True, cure=self.cure)
+        self._refuse_over(record, sum(least), capped=True)
         later = (seconds for stage in self.forecast[number + 1 :] for seconds in stage)
         wanted = sum(least) + sum(least_cap(correction.corrected(seconds)) for seconds in later)
         left = math.inf if self.seconds is None else self.seconds - sum(one.cost for one in charges)
@@ -84,8 +114,8 @@ class Budget:
             left -= _unused(charges)
         for job, needed in zip(due, least, strict=True):
             cap = needed * max(left / wanted, 1)
-            if self.job_cap is not None and self.job_cap >= needed:
-                cap = min(cap, self.job_cap)
+            if job_cap is not None and job_cap >= needed:
+                cap = min(cap, job_cap)
             job.cap = None if cap == math.inf else min(int(cap), MAX_CAP)
 
     def time_left(self, record: Record, number: int) -> float:
@@ -108,39 +138,16 @@ class Budget:
     def _least_cap(self, job: JobEntry, charges: Sequence[Charge], correction: Correction) -> int:
         reached = [one.cap or 0 for one in charges if one.timed_out and one.id in job.earlier]
         longer = math.ceil(AFTER_TIMEOUT * max(reached, default=0))
-        needed = min(max(least_cap(correction.corrected(job.seconds)), longer), MAX_CAP)
-        if self.job_cap is not None and self.job_cap < needed and not self.raises_job_cap:
-            raise DeviceError(f"{_too_short(self.job_cap, needed)} Nothing is lost: to go on, {self.cure}.")
-        return needed
+        return min(max(least_cap(correction.corrected(job.seconds)), longer), MAX_CAP)
 
-    def _refuse_over(self, record: Record, number: int, needed: float) -> None:
+    def _refuse_over(self, record: Record, needed: float, *, capped: bool) -> None:
         charges = self._charges(record)
         spent = sum(one.cost for one in charges)
-        if self.seconds is None or spent + needed <= self.seconds:
-            return
-        which = number + 1 + len({one.stage for one in self.earlier})
-        unbilled = sum(one.cap or 0 for one in charges if one.billed is None)
-        doubt = f" That counts {unbilled} s for jobs whose bills are still open." if unbilled else ""
-        raise DeviceError(
-            f"Stage {which} would take the run to about {spent + needed:.5g} s of device time, with "
-            f"{spent:.5g} s spent, which is over its budget of {self.seconds:g} s.{doubt} Nothing is lost: "
-            f"to go on, {self.cure}."
-        )
-
-
-def check_job_cap(job_cap: int | None, estimates: Sequence[float]) -> None:
-    """Raise ``ValueError`` if the caller's ``max_execution_time`` is too short for one of these jobs."""
-    if job_cap is not None and job_cap < (needed := least_cap(max(estimates, default=0.0))):
-        raise ValueError(f"{_too_short(job_cap, needed)} Raise it, or take fewer shots.")
+        if self.seconds is not None and spent + needed > self.seconds:
+            unbilled = sum(one.cap or 0 for one in charges if one.billed is None)
+            raise self.exceeded(needed, spent, capped=capped, unbilled=unbilled)
 
 
 def _unused(charges: Sequence[Charge]) -> float:
     """What the jobs that are done have left of their caps."""
     return sum(max((one.cap or 0) - one.cost, 0) for one in charges if one.done)
-
-
-def _too_short(job_cap: int, needed: int) -> str:
-    return (
-        f"sampler_options set max_execution_time={job_cap}, but a job needs {needed} s, so IBM would bill it "
-        "and then cancel it."
-    )

@@ -6,22 +6,12 @@ import time
 from collections.abc import Callable
 from typing import TypeVar
 
+from qattn._util.errors import DeviceError
+
 T = TypeVar("T")
 
 #: The seconds between the tries of a call that IBM could not answer.
 PAUSES = (1.0, 4.0, 15.0)
-
-
-class DeviceError(RuntimeError):
-    """A run on an IBM device cannot go on as things are. The message says why, and what to do."""
-
-    #: The HTTP status of the reply, where there was one.
-    status: int | None = None
-
-    @property
-    def refused(self) -> bool:
-        """Whether the reply shows that the request had no effect."""
-        return self.status is not None and self.status < 500 and self.status != 408
 
 
 class Unavailable(DeviceError):

@@ -41,7 +41,7 @@ def list_backends(*, offline: bool = False) -> list[BackendInfo]:
     Returns:
         For each backend its ``name``, ``kind``, ``qubits``, ``feedforward`` and ``description``.
     """
-    from qattn.backends.errors import DeviceError
+    from qattn._util.errors import DeviceError
     from qattn.backends.ibm.account import Account, can_branch
 
     def info(device: BackendV2, kind: str, more: str = "") -> BackendInfo:
@@ -50,8 +50,8 @@ def list_backends(*, offline: bool = False) -> list[BackendInfo]:
         family = " r".join(str(chip[key]) for key in ("family", "revision") if key in chip)
         return BackendInfo(device.name, kind, configuration.n_qubits, can_branch(device), family + more)
 
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # About the fakes' error rates.
-        fakes = [info(kind(), "fake") for kind in fake_classes().values()]
+    warnings.filterwarnings("ignore", "Properties of fake_", module="qattn|qiskit_ibm_runtime")
+    fakes = [info(kind(), "fake") for kind in fake_classes().values()]
     found = [
         BackendInfo("aer", "simulator", None, True, "Aer without noise"),
         BackendInfo("numpy", "simulator", None, True, "the same gates in NumPy, and quicker"),

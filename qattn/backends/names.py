@@ -5,7 +5,6 @@ An engine is imported only on the path that needs it: the IBM client alone takes
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Callable
 from concurrent.futures import Executor
 
@@ -13,10 +12,12 @@ from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2
 from qiskit.transpiler import PassManager
 
+from qattn._util.messages import Message
 from qattn._util.text import nearest
 from qattn.backends.engine import Engine
-from qattn.backends.ibm.modes import mode_and_backend
+from qattn.backends.ibm.modes import loaded_client, mode_and_backend
 from qattn.backends.profiles import Profile, shipped_profiles
+from qattn.backends.record import Record
 from qattn.backends.simulators.choice import (
     example_chip,
     fake_classes,
@@ -39,7 +40,7 @@ def resolve(
     """The engine for a backend's name, a ``BackendV2``, a sampler, or IBM's ``Session`` or ``Batch``.
 
     Args:
-        backend: ``"aer"``, ``"least_busy"``, the name of a fake or real device, or such an object.
+        backend: ``"aer"``, ``"least_busy"``, the name of a fake or real device, such an object, or an engine.
         profile: The profile that the run follows. It chooses the IBM account, and its backend stands in
             for a ``backend`` that is the profile's own name or path.
         executor: Shares out the simulation on ``"aer"``.
@@ -48,6 +49,8 @@ def resolve(
         needs_feedforward: ``"least_busy"`` chooses among the devices that can branch on a measurement.
         fits: Tells whether an engine can take the whole run. ``"least_busy"`` passes over those that cannot.
     """
+    if isinstance(backend, Engine):
+        return backend
     if profile is not None and not isinstance(backend, BackendV2):
         backend = profile.backend
     # A session, a batch or a sampler of IBM's stands for its backend, and a real one gets all the guards.
@@ -67,7 +70,10 @@ def resolve(
         raise ValueError(f"The profile has an [account], which {name!r} does not use. Remove that table.")
     if executor is not None and not (isinstance(backend, str) and backend in ("aer", "numpy")):
         raise ValueError(
-            f"executor shares out backend='aer' only, or 'numpy'. Leave it out to run on {name!r}."
+            Message(
+                "{executor} shares out {backend:aer} only, or numpy. Leave it out to run on {name!r}.",
+                name=name,
+            )
         )
     if isinstance(backend, BaseSamplerV2) and sampler_options is not None:
         raise ValueError("sampler_options do not go with a sampler. Set its own options instead.")
@@ -92,10 +98,22 @@ def resolve(
     return simulator_for(backend, executor, pass_manager, sampler_options)
 
 
+def reopen(record: Record, backend: object, pass_manager: PassManager | None) -> Engine:
+    """The engine that goes on with a record, on the caller's ``backend`` if one is given."""
+    if record.instance is None:
+        options = record.sampler_options or None
+        return resolve(backend or record.backend, pass_manager=pass_manager, sampler_options=options)
+    from qattn.backends.ibm.device import Device
+    from qattn.backends.ibm.engine import IBMEngine
+
+    device = Device.of_record(record, backend)
+    return IBMEngine(device, pass_manager=pass_manager, sampler_options=record.sampler_options)
+
+
 def _is_ibm(backend: object) -> bool:
     if isinstance(backend, str):
         return backend == "least_busy" or backend.startswith("ibm_")
-    runtime = sys.modules.get("qiskit_ibm_runtime")
+    runtime = loaded_client()
     return runtime is not None and isinstance(backend, runtime.IBMBackend)
 
 

@@ -12,29 +12,14 @@ from typing import Any
 
 from qattn._util.text import nearest
 from qattn.backends.simulators.choice import example_chip, fake_classes
+from qattn.options.options import BUDGETS, DECLARATIONS
 
 VERSION = 1
 MAX_BYTES = 2**16
 
 _KEYS: dict[str, dict[str, type]] = {
     "": {"version": int, "description": str, "backend": str, "options": dict, "account": dict},
-    "options": {
-        "shots": int,
-        "precision": float,
-        "attention_precision": float,
-        "projection": str,
-        "tokens": str,
-        "softmax": str,
-        "values": str,
-        "estimator": str,
-        "mitigate": bool,
-        "max_seconds": float,
-        "keep_counts": bool,
-        "cut": int,
-        "seconds": float,
-        "synthesis_error": float,
-        "sampler_options": dict,
-    },
+    "options": {name: one.kind for name, one in DECLARATIONS.items() if one.profile and one.kind},
     "account": {"name": str, "instance": str},
 }
 _KINDS = {
@@ -131,7 +116,7 @@ def parse_profile(content: bytes) -> Profile:
             raise ValueError(f"it has no {key}. Add a line such as `{key} = {example}` above any [table].")
     if exact:
         options["shots"] = None
-    amounts = [key for key in ("shots", "precision", "attention_precision", "seconds") if key in options]
+    amounts = [key for key in BUDGETS if key in options]
     if len(amounts) > 1:
         raise ValueError(f"it sets {' and '.join(amounts)}, which each decide the shots. Keep one.")
     account = data.get("account", {})

@@ -15,6 +15,7 @@ from typing import Annotated, Literal
 from filelock import FileLock, Timeout
 from pydantic import BaseModel, Field, ValidationError
 
+from qattn._util.errors import DeviceError
 from qattn._util.packing import digest
 from qattn._util.storage import Document, read_json, write_json
 from qattn.backends.errors import Unavailable
@@ -217,14 +218,37 @@ class RecordFile:
 
     def write(self, record: Record) -> None:
         """Replace the record. Call this inside :meth:`editing`."""
-        write_json(self.path, "job", record.model_dump(mode="json"))
+        # Version 3 adds only other kinds of task, so that all other records open in earlier releases too.
+        version = (record.task or {}).get("version", 2)
+        write_json(self.path, "job", {"version": version} | record.model_dump(mode="json"))
 
     def finish(self) -> Record:
         """The record, marked as having all its stages."""
-        with self.editing() as record:
-            record.finished = True
-            self.write(record)
+        if not (record := self.read()).finished:
+            with self.editing() as record:
+                record.finished = True
+                self.write(record)
         return record
+
+    def failure(self, message: str) -> DeviceError:
+        """An error whose message says how to go on from this record."""
+        error = DeviceError(message)
+        error.record = self.path
+        return error
+
+    @contextmanager
+    def pointed_at(self, resume: str) -> Iterator[None]:
+        """Make whatever ends the block early say where the record is, and how to ``resume``."""
+        note = f"Nothing is lost: the job record is {self.path}. {resume}"
+        try:
+            yield
+        except DeviceError as error:
+            if error.record is None:
+                error.record, error.resume = self.path, note
+            raise
+        except KeyboardInterrupt as interruption:
+            interruption.add_note(f"Jobs that were sent go on. {note}")
+            raise
 
     @contextmanager
     def editing(self) -> Iterator[Record]:
@@ -257,3 +281,28 @@ class RecordFile:
             yield
         finally:
             lock.release()
+
+
+class UnwrittenRecord(RecordFile):
+    """A record that stays in memory, so that it can be neither damaged nor taken up."""
+
+    def __init__(self, record: Record) -> None:
+        self.path, self._record = Path(os.devnull), record
+
+    def read(self) -> Record:
+        return self._record
+
+    def write(self, record: Record) -> None:
+        """It was changed in place."""
+
+    @contextmanager
+    def pointed_at(self, resume: str) -> Iterator[None]:
+        yield
+
+    @contextmanager
+    def decoding(self) -> Iterator[None]:
+        yield
+
+    @contextmanager
+    def _locked(self) -> Iterator[None]:
+        yield

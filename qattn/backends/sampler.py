@@ -13,7 +13,7 @@ from qiskit.providers import BackendV2
 from qiskit.transpiler import PassManager
 from qiskit_aer.primitives import SamplerV2 as AerSampler
 
-from qattn.backends.engine import BlockingEngine, Meter
+from qattn.backends.engine import Engine, Meter
 from qattn.backends.simulators import feasibility
 from qattn.compilation.circuit_analysis import used_qubits
 from qattn.compilation.compiler import Compiler
@@ -21,6 +21,7 @@ from qattn.compilation.stage import JobCounts, JobEntry, Stage
 from qattn.compilation.targets import capabilities_of
 from qattn.experiments.capabilities import Capabilities
 from qattn.experiments.experiment import Experiment
+from qattn.options.options import Progress
 
 #: The bytes and the seconds that a simulating sampler takes for a shot, of which it makes a string.
 _STRING_BYTES, _STRING_SECONDS = 200, 2e-6
@@ -28,11 +29,13 @@ _STRING_BYTES, _STRING_SECONDS = 200, 2e-6
 _READING_BYTES = 32
 
 
-class SamplerEngine(BlockingEngine):
+class SamplerEngine(Engine):
     """Runs jobs through a sampler, with the sampler's own options and its own random numbers.
 
     Circuits are transpiled for the sampler's backend where it has one, and else to ``cx`` and ``u``.
     """
+
+    compiler: Compiler
 
     def __init__(self, sampler: BaseSamplerV2, pass_manager: PassManager | None = None) -> None:
         self._sampler, self.backend = sampler, _backend_of(sampler)
@@ -75,7 +78,10 @@ class SamplerEngine(BlockingEngine):
             self._announced = True
             warnings.warn(message, stacklevel=2)
 
-    def run_job(self, stage: Stage, job: JobEntry, rng: np.random.Generator, meter: Meter) -> JobCounts:
+    def counts(
+        self, stage: Stage, job: JobEntry, seed: np.random.SeedSequence, progress: Progress | None
+    ) -> JobCounts:
+        meter = Meter(stage, progress)
         counts = stage.counts_in(job, self._sampler.run(stage.sampler_pubs(job)).result())
         for index, start, stop in job.slices:
             meter.add(index, stop - start)

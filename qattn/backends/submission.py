@@ -9,19 +9,22 @@ from __future__ import annotations
 
 import logging
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
+import numpy as np
+
+from qattn._util.errors import DeviceError
+from qattn._util.messages import Message
 from qattn.backends import errors, tracking
 from qattn.backends.budget import Budget
-from qattn.backends.engine import CompilingEngine, Progress
-from qattn.backends.errors import DeviceError, Unavailable, retry
+from qattn.backends.engine import Engine
+from qattn.backends.errors import Unavailable, retry
 from qattn.backends.record import Charge, Record, RecordFile
 from qattn.backends.relocation import put_aside
-from qattn.backends.service import JobService
 from qattn.compilation.stage import JobEntry, Stage
 from qattn.experiments.experiment import Experiment
+from qattn.options.options import Progress
 
 logger = logging.getLogger("qattn")
 
@@ -37,23 +40,38 @@ Round: TypeAlias = Callable[[], Sequence[Experiment]]
 
 
 class Submission:
-    """Moves one record forward."""
+    """Moves one record forward.
 
-    def __init__(self, file: RecordFile, engine: CompilingEngine, device: JobService, budget: Budget) -> None:
-        self.file, self.engine, self.device, self.budget = file, engine, device, budget
+    Args:
+        file: The record.
+        engine: Where its jobs go.
+        budget: What they are held to.
+        seed: Gives a simulator the seed for the stage of each number.
+        progress: Is told how far a stage has come.
+    """
+
+    def __init__(
+        self,
+        file: RecordFile,
+        engine: Engine,
+        budget: Budget,
+        seed: Callable[[int], np.random.SeedSequence],
+        progress: Progress | None = None,
+    ) -> None:
+        self.file, self.engine, self.budget, self._seed, self._progress = file, engine, budget, seed, progress
         #: Whether jobs on dead qubits wait for the rest of their stage to end, to be placed anew.
         self._held_back = False
 
     def send(self, number: int, planned: Round) -> None:
-        """Return once IBM has every job of stage ``number`` that can be sent."""
-        self._add(number, planned)
-        self._wait(number, planned, lambda stage: self._held_back or all(job.id for job in stage.jobs))
+        """Return once the device has every job of stage ``number`` that can be sent."""
+        if self._add(number, planned):
+            self._wait(number, planned, lambda stage: self._held_back or all(job.id for job in stage.jobs))
 
-    def collect(self, number: int, planned: Round, deadline: float | None, progress: Progress | None) -> None:
+    def collect(self, number: int, planned: Round, deadline: float | None) -> None:
         """Return once the record has all the counts of stage ``number``."""
-        self._add(number, planned)
-        self._wait(number, planned, lambda stage: not stage.missing, deadline, progress)
-        self._await_bills(deadline)
+        if self._add(number, planned):
+            self._wait(number, planned, lambda stage: not stage.missing, deadline)
+            self._await_bills(deadline)
 
     def look(self) -> Record:
         """The record, with the states and bills that its jobs have at IBM now. Nothing is changed."""
@@ -61,8 +79,8 @@ class Submission:
         def look() -> Record:
             record = self.file.read()
             for number, job in _missing(record):
-                tracking.look(self.device, record, number, job)
-            tracking.read_bills(self.device, record)
+                tracking.look(self.engine, record, number, job)
+            tracking.read_bills(self.engine, record)
             return record
 
         return retry(look)
@@ -77,8 +95,8 @@ class Submission:
                 record.cancelled = True
                 self.file.write(record)
                 for number, job in _missing(record):
-                    for other in {*tracking.look(self.device, record, number, job), job.id} - {None}:
-                        self.device.cancel(str(other))
+                    for other in {*tracking.look(self.engine, record, number, job), job.id} - {None}:
+                        self.engine.cancel(str(other))
                 self._refresh(record)
                 self.file.write(record)
 
@@ -100,38 +118,33 @@ class Submission:
         retry(renew)
         self._await_bills(None)
 
-    @contextmanager
-    def pointing_at_record(self, cure: str) -> Iterator[None]:
-        """Make whatever ends the block early say where the record is, and the ``cure``."""
-        note = f"Nothing is lost: the job record is {self.file.path}. {cure}"
-        try:
-            yield
-        except DeviceError as error:
-            if self.file.path.name not in str(error):
-                error.args = (f"{error} {note}",)
-            raise
-        except KeyboardInterrupt as interruption:
-            interruption.add_note(f"Jobs that were sent go on. {note}")
-            raise
-
-    def _add(self, number: int, planned: Round) -> None:
-        """Put stage ``number`` in the record, if it is new and the budget allows it."""
+    def _add(self, number: int, planned: Round) -> bool:
+        """Put stage ``number`` in the record, if it is new and in budget. An empty round has none."""
         record = self.file.read()
         if number < len(record.stages):
-            return
+            return True
         self._check_wanted(record)
-        stage = self._stage(record, number, planned())
-        (self.budget.set_caps if self.device.remote else self.budget.check)(record, number, stage.jobs)
+        if not (experiments := planned()):
+            return False
+        stage = self._stage(record, number, experiments)
+        self._hold_to_budget(record, number, stage.jobs)
         with self.file.editing() as record:
             if number == len(record.stages):
                 record.stages.append(stage)
                 self.file.write(record)
+        return True
+
+    def _hold_to_budget(self, record: Record, number: int, due: Sequence[JobEntry]) -> None:
+        if self.engine.remote:
+            self.budget.set_caps(record, number, due, self.engine.job_cap)
+        else:
+            self.budget.check(record, due)
 
     def _stage(self, record: Record, number: int, experiments: Sequence[Experiment]) -> Stage:
         try:
             stage = self.engine.stage(experiments, record.context(number))
         except ValueError as error:
-            if record.transpiled is None or not self.device.remote:
+            if record.transpiled is None or not self.engine.remote:
                 raise
             raise DeviceError(
                 f"The run's own pass manager no longer suits the device: {error}. Carry on in Python with a "
@@ -148,10 +161,9 @@ class Submission:
         planned: Round,
         enough: Callable[[Stage], bool],
         deadline: float | None = None,
-        progress: Progress | None = None,
     ) -> None:
         stage, self._held_back = self.file.read().stages[number], False
-        pause, outage, accepted = POLL_SECONDS[0] * self.device.remote, None, 0
+        pause, outage, accepted = POLL_SECONDS[0] * self.engine.remote, None, 0
         try:
             while not enough(stage):
                 try:
@@ -166,31 +178,31 @@ class Submission:
                         outage, accepted = time.monotonic(), sent
                     if time.monotonic() - outage >= PATIENCE_SECONDS:
                         raise
-                if progress is not None:
-                    progress(stage.names[0], len(stage.jobs) - len(stage.missing), len(stage.jobs))
+                if self._progress is not None and self.engine.remote:
+                    self._progress(stage.names[0], len(stage.jobs) - len(stage.missing), len(stage.jobs))
                 if enough(stage):
                     break
                 left = pause if deadline is None else deadline - time.monotonic()
-                if left <= 0 and deadline is not None and self.device.remote:
+                if left <= 0 and deadline is not None and self.engine.remote:
                     raise TimeoutError(
                         f"{len(stage.missing)} of the {len(stage.jobs)} jobs of stage {number + 1} are not "
                         f"done yet. They go on, and {self.file.command('collect')} waits for them."
                     )
                 time.sleep(max(min(pause, left), 0))
-                pause = min(1.5 * pause, POLL_SECONDS[0 if self.device.bills_waiting else 1])
+                pause = min(1.5 * pause, POLL_SECONDS[0 if self.engine.bills_waiting else 1])
         finally:
-            self.device.close_batch()
+            self.engine.close_batch()
 
     def _await_bills(self, deadline: float | None) -> None:
         """Wait a little for bills, which come after their jobs' results. Until then a job counts in full."""
-        for pause in errors.PAUSES if self.device.remote and not self.device.bills_waiting else ():
+        for pause in errors.PAUSES if self.engine.remote and not self.engine.bills_waiting else ():
             if not tracking.open_bills(self.file.read()):
                 return
             if deadline is not None and time.monotonic() + pause > deadline:
                 return
             time.sleep(pause)
             with self.file.editing() as record:
-                if tracking.read_bills(self.device, record):
+                if tracking.read_bills(self.engine, record):
                     self.file.write(record)
 
     def _step(self, number: int, planned: Round) -> Stage:
@@ -202,37 +214,37 @@ class Submission:
             self._refresh(record)
             if lost := [job for job in stage.missing if job.state in ("failed", "cancelled")]:
                 self._check_wanted(record)
-                raise DeviceError(tracking.explain(lost, record, self.file))
+                raise self.file.failure(tracking.explain(lost, record, self.file))
             if any(job.id is None for job in stage.missing):
                 self._check_wanted(record)
             if not (due := [job for job in stage.missing if job.state == "unsent"]):
                 return stage
             with self.file.decoding():
                 _ = stage.transpiled
-            sound = self.device.sound(stage, due)
+            sound = self.engine.sound(stage, due)
             if not sound and len(due) == len(stage.missing):
                 logger.warning("Stage %d is placed anew, since a qubit or gate of it has died.", number + 1)
                 rest = put_aside(record, number, planned())
                 stage = record.stages[number] = self._stage(record, number, rest)
                 sound = due = stage.jobs
             if sound:
-                self.budget.set_caps(record, number, due)
+                self._hold_to_budget(record, number, due)
                 self._send(record, stage, sound)
             self._held_back = len(sound) < len(due)
             return stage
 
     def _send(self, record: Record, stage: Stage, jobs: list[JobEntry]) -> None:
         with self.file.decoding():
-            pubs = [stage.sampler_pubs(job) for job in jobs]
+            for job in jobs:
+                stage.job_pubs(job)
         seconds = [job.seconds for job in jobs]
-        self.device.check_allowance(sum(seconds))
-        for place, (job, own) in enumerate(zip(jobs, pubs, strict=True)):
-            options = job.options | {"max_execution_time": job.cap}
-            with self.device.mode(seconds[place:]) as mode:
+        self.engine.check_allowance(sum(seconds))
+        for place, job in enumerate(jobs):
+            with self.engine.mode(seconds[place:]) as mode:
                 job.state, job.sends, job.missing_since = "sending", job.sends + 1, None
                 self.file.write(record)
                 try:
-                    job.id = self.device.send(mode, own, options, [f"qattn-{record.id}", job.tag])
+                    job.id = self.engine.send(mode, stage, job, f"qattn-{record.id}")
                 except DeviceError as error:
                     if error.refused:
                         job.state, job.sends = "unsent", job.sends - 1
@@ -240,31 +252,42 @@ class Submission:
                     raise
                 job.state = "queued"
                 self.file.write(record)
-        self.device.close_batch()
+        self.engine.close_batch()
 
     def _refresh(self, record: Record) -> None:
         """Bring every job up to date, and write down each change before going on."""
         for number, job in _missing(record):
             before = job.model_copy(), len(record.discarded)
-            for twin in tracking.look(self.device, record, number, job):
+            for twin in tracking.look(self.engine, record, number, job):
                 logger.warning("Job %s repeats job %s, so it is cancelled.", twin, job.id)
-                self.device.cancel(twin)
+                self.engine.cancel(twin)
             if job.state == "sending":
                 job.missing_since = job.missing_since or time.time()
                 if time.time() - job.missing_since >= SETTLE_SECONDS:
                     job.state = "unsent"
             if job.state == "done":
-                tracking.fetch(self.device, number, record.stages[number], job)
+                self._fetch(number, record.stages[number], job)
             if (job, len(record.discarded)) != before:
                 self.file.write(record)
-        if tracking.read_bills(self.device, record):
+        if tracking.read_bills(self.engine, record):
             self.file.write(record)
 
+    def _fetch(self, number: int, stage: Stage, job: JobEntry) -> None:
+        """Take in the counts and the bill of a job that is done. On a simulator it has its own seed."""
+        seed, place = self._seed(number), next(k for k, one in enumerate(stage.jobs) if one is job)
+        own = np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, place))
+        # The result of a private job can be read once, so nothing that may fail comes after it.
+        job.billed = self.engine.billed(str(job.id))
+        if (counts := self.engine.counts(stage, job, own, self._progress)) is None:
+            job.state, job.reason = "failed", "It ran, but IBM has no result for it."
+        else:
+            job.receive(counts)
+
     def _check_wanted(self, record: Record) -> None:
-        if record.finished:
-            raise self.file.damaged("its run is finished, and yet it lacks jobs")
         if record.cancelled:
-            raise DeviceError(f"The run was cancelled. {tracking.explain([], record, self.file)}")
+            raise self.file.failure(
+                Message("The run was cancelled. {how}", how=tracking.explain([], record, self.file))
+            )
 
 
 def _missing(record: Record) -> list[tuple[int, JobEntry]]:

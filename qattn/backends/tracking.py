@@ -4,22 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from qattn._util.messages import Message
+from qattn.backends.engine import Engine
 from qattn.backends.record import Charge, Record, RecordFile
-from qattn.backends.service import JobService
 from qattn.compilation.limits import MAX_CAP
-from qattn.compilation.stage import JobEntry, Stage
+from qattn.compilation.stage import JobEntry
 
 #: Of several jobs with one tag, the first in this order counts.
 _PREFERENCE = ("done", "running", "queued", "failed", "cancelled")
 _ENDED = ("done", "failed", "cancelled")
 
 
-def look(device: JobService, record: Record, number: int, job: JobEntry) -> list[str]:
+def look(engine: Engine, record: Record, number: int, job: JobEntry) -> list[str]:
     """Update the id and state of a job of stage ``number``, and return the ids of its live repeats."""
     ids = [] if job.id is None else [job.id]
     if job.id is None or job.sends > 1:
-        ids += [other for other in device.find(job.tag) if other != job.id]
-    reports = {one: device.state(one) for one in ids}
+        ids += [other for other in engine.find(job.tag) if other != job.id]
+    reports = {one: engine.state(one) for one in ids}
     if not reports:
         return []
     best = min(reports, key=lambda one: _PREFERENCE.index(reports[one].state))
@@ -32,28 +33,17 @@ def look(device: JobService, record: Record, number: int, job: JobEntry) -> list
     return [one for one, report in reports.items() if report.state not in _ENDED]
 
 
-def fetch(device: JobService, number: int, stage: Stage, job: JobEntry) -> None:
-    """Take in the counts and the bill of a job that is done."""
-    # The result of a private job can be read once, so nothing that may fail comes after it.
-    job.billed = device.billed(str(job.id))
-    counts = device.counts(number, stage, job)
-    if counts is None:
-        job.state, job.reason = "failed", "It ran, but IBM has no result for it."
-    else:
-        job.receive(counts)
-
-
 def open_bills(record: Record) -> list[JobEntry | Charge]:
     """The jobs that have ended, and whose bills are not known."""
     ended: list[JobEntry | Charge] = [job for _, job in record.jobs() if job.state in _ENDED]
     return [one for one in (*ended, *record.discarded) if one.billed is None]
 
 
-def read_bills(device: JobService, record: Record) -> bool:
+def read_bills(engine: Engine, record: Record) -> bool:
     """Ask for the open bills, and tell whether any came."""
     waiting = open_bills(record)
     for one in waiting:
-        one.billed = device.billed(str(one.id))
+        one.billed = engine.billed(str(one.id))
     return any(one.billed is not None for one in waiting)
 
 
@@ -64,8 +54,12 @@ def explain(lost: Sequence[JobEntry], record: Record, file: RecordFile) -> str:
     if not all(map(_reached_cap, timed_out)):
         cure = "It would be stopped again, so start a new run with fewer shots."
     elif record.task is None:
-        larger = " with a larger max_seconds" if timed_out else ""
-        cure = f"To send only what is missing from {file.path}, make the same call again{larger}."
+        larger = Message(" with a larger {max_seconds}") if timed_out else ""
+        cure = Message(
+            "To send only what is missing from {path}, make the same call again{larger}.",
+            path=file.path,
+            larger=larger,
+        )
     elif timed_out:
         cure = (
             "With the same cap it would fail again, so give the run a larger budget S: run "
@@ -74,7 +68,7 @@ def explain(lost: Sequence[JobEntry], record: Record, file: RecordFile) -> str:
         )
     else:
         cure = f"To send only what is missing, run {file.command('collect --resend')} or call Job.resend()."
-    return " ".join([*what, "Finished jobs are kept.", cure])
+    return Message("{what} {cure}", what=" ".join([*what, "Finished jobs are kept."]), cure=cure)
 
 
 def _reached_cap(job: JobEntry) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from qiskit.circuit import QuantumCircuit, Qubit
 from qiskit.circuit.parameterexpression import ParameterValueType
 
-from qattn.circuits.checks import angle
+from qattn.circuits.angles import as_angle
 from qattn.circuits.control import spelled_out
 from qattn.circuits.loading import inverse, register
 
@@ -114,8 +114,8 @@ def amplitude_amplification(
     start = [qubit for qubit in step.qubits if qubit not in outside]
     circuit, undo = step.copy(), inverse(step)
     for kept_phase, start_phase in phases:
-        _append_zero_phase(circuit, angle(kept_phase, "phases"), kept)
+        _append_zero_phase(circuit, as_angle(kept_phase, "phases"), kept)
         circuit.compose(undo, inplace=True, copy=False)
-        _append_zero_phase(circuit, angle(start_phase, "phases"), start)
+        _append_zero_phase(circuit, as_angle(start_phase, "phases"), start)
         circuit.compose(step, inplace=True, copy=False)
     return circuit

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from qiskit.circuit import ParameterVector
+from qiskit.circuit import Operation, Parameter, ParameterExpression, ParameterVector
+from qiskit.circuit.parameterexpression import ParameterValueType
 
-from qattn._util.arrays import Array
+from qattn._util.arrays import Array, Floats
+from qattn._util.checks import as_reals
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,3 +110,33 @@ class LoadAngles(Angles):
     def targets(self) -> int:
         """The number of qubits that hold the state."""
         return len(self.levels)
+
+
+def as_angle(value: object, name: str) -> ParameterValueType:
+    """One finite real number, or an expression in Parameters."""
+    if isinstance(value, ParameterExpression):
+        return value
+    array = as_reals(value, name, 0)
+    if array.ndim:
+        raise ValueError(f"{name} must be one number or Parameter, but has shape {array.shape}")
+    return float(array)
+
+
+def has_free_angle(operation: Operation) -> bool:
+    """Whether a gate holds a Parameter. Qiskit's ``is_parameterized`` overlooks those of controlled gates."""
+    angles = getattr(operation, "params", ())
+    return any(isinstance(angle, ParameterExpression) and angle.parameters for angle in angles)
+
+
+def angle_values(angle: ParameterValueType, values: Floats, column: Callable[[Parameter], int]) -> Floats:
+    """A number or an expression at each row of ``values``, where each Parameter has its ``column``."""
+    if not isinstance(angle, ParameterExpression):
+        return np.full(len(values), float(angle))
+    if angle.is_symbol():
+        return values[:, column(angle)]
+    parameters = sorted(angle.parameters, key=column)
+    own = values[:, list(map(column, parameters))]
+    slopes = [angle.gradient(parameter) for parameter in parameters]
+    if any(isinstance(slope, ParameterExpression) and slope.parameters for slope in slopes):
+        return np.array([angle.bind_all(dict(zip(parameters, row, strict=True))) for row in own], dtype=float)
+    return own @ np.array(slopes, dtype=float) + angle.bind_all(dict.fromkeys(parameters, 0.0))

@@ -11,15 +11,15 @@ from numpy.typing import ArrayLike, NDArray
 from qiskit.circuit import ParameterVector, QuantumCircuit, QuantumRegister, Qubit
 from qiskit.circuit.parameterexpression import ParameterValueType
 
-from qattn.circuits.angles import Angles
+from qattn._util.checks import as_count, as_numbers, as_reals
+from qattn.circuits.angles import Angles, as_angle
 from qattn.circuits.ansatz_fit import Rotation, evolved, fitted_angles
-from qattn.circuits.checks import angle, numbers, reals, whole
 from qattn.circuits.tree import pad, width
 
 
 def ansatz_rotations(d: int, layers: int) -> list[Rotation]:
     """The gates of the ansatz in order, one for each angle."""
-    b, layers = width(whole(d, "d", 1)), whole(layers, "layers", 0)
+    b, layers = width(as_count(d, "d", 1, floats=False)), as_count(layers, "layers", 0, floats=False)
     turns = [Rotation(axis, qubit) for qubit in range(b + 1) for axis in "zyz"]
     anchors = [Rotation("y", qubit, b) for qubit in range(b)]
     bricks = [Rotation("y", qubit + 1, qubit) for qubit in range(b - 1)]
@@ -42,12 +42,12 @@ class Ansatz(Angles):
     d: int
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "d", whole(self.d, "d", 1))
+        object.__setattr__(self, "d", as_count(self.d, "d", 1, floats=False))
         values = np.array(list(self.values) if isinstance(self.values, ParameterVector) else self.values)
         if values.dtype == object and values.ndim == 1:
-            values = np.array([angle(value, "the ansatz") for value in values])
+            values = np.array([as_angle(value, "the ansatz") for value in values])
         else:
-            values = reals(values, "the ansatz", 1)
+            values = as_reals(values, "the ansatz", 1)
         values.setflags(write=False)
         object.__setattr__(self, "values", values)
         if self.layers < 0 or self.size != len(self.rotations):
@@ -107,7 +107,7 @@ class Ansatz(Angles):
         """
         if not tolerance > 0:
             raise ValueError(f"the tolerance must be above 0, but is {tolerance}")
-        target = numbers(w, "w", 2)
+        target = as_numbers(w, "w", 2)
         d, size = target.shape[-1], 2 ** width(target.shape[-1])
         if target.ndim != 2 or len(target) > size:
             raise ValueError(f"an ansatz for d = {d} has at most {size} rows, but w has shape {target.shape}")

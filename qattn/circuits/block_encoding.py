@@ -11,8 +11,8 @@ from qiskit.circuit import ParameterVector, QuantumCircuit, QuantumRegister
 from qiskit.quantum_info import Statevector
 
 from qattn._util.arrays import Floats
+from qattn._util.checks import as_numbers
 from qattn.circuits.angles import Angles
-from qattn.circuits.checks import numbers
 from qattn.circuits.synthesis.flag import flag_states, flag_steps
 from qattn.circuits.synthesis.orthogonal import isometry_steps
 from qattn.circuits.synthesis.steps import NEGLIGIBLE, Step, append_steps, inverse, prepared, snapped
@@ -57,7 +57,7 @@ def block_angles(w: ArrayLike) -> BlockAngles:
         Angles for :func:`block_encoding`, with ``values`` of shape ``(..., angles)`` and each matrix's
         ``scale``, of shape ``(...)``.
     """
-    matrices = numbers(w, "w", 2)
+    matrices = as_numbers(w, "w", 2)
     *batch, rows, columns = matrices.shape
     b = width(max(rows, columns))
     u, s, vh = np.linalg.svd(pad(matrices.reshape(-1, rows, columns), 2**b, 2**b))
@@ -96,7 +96,7 @@ def block_encoding(w: ArrayLike | BlockAngles) -> QuantumCircuit:
                [3., 4.]])
     """
     if not isinstance(w, BlockAngles):
-        matrix = numbers(w, "w", 2)
+        matrix = as_numbers(w, "w", 2)
         if matrix.ndim > 2:
             raise ValueError(
                 f"a circuit encodes one matrix, but w has shape {matrix.shape}: pick one, or build a "

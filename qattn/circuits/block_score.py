@@ -9,8 +9,8 @@ from qiskit.circuit.library import UnitaryGate
 from scipy.linalg import block_diag
 
 from qattn._util.arrays import Array, Floats
+from qattn._util.checks import as_numbers
 from qattn.circuits.angles import LoadAngles
-from qattn.circuits.checks import numbers
 from qattn.circuits.hadamard import interference, measured, pair_angles
 from qattn.circuits.loading import Load, LoadLike, append_load, as_load, target_count
 from qattn.circuits.synthesis.contraction import cheapest_decomposition
@@ -24,7 +24,7 @@ SLACK = 1e-9
 
 def overlap_matrix(w_q: ArrayLike, w_k: ArrayLike, *, real: bool) -> tuple[Array, float]:
     """``w_q† w_k`` over its largest singular value, and that value. Real tokens see only its real part."""
-    queries, keys = numbers(w_q, "w_q", 2), numbers(w_k, "w_k", 2)
+    queries, keys = as_numbers(w_q, "w_q", 2), as_numbers(w_k, "w_k", 2)
     if queries.ndim != 2 or queries.shape != keys.shape:
         raise ValueError(
             f"w_q and w_k must be matrices of one shape (r, d), but are {queries.shape} and {keys.shape}"
@@ -41,7 +41,7 @@ def overlap_matrix(w_q: ArrayLike, w_k: ArrayLike, *, real: bool) -> tuple[Array
 
 def padded_contraction(matrix: ArrayLike, name: str) -> Array:
     """A square matrix with no singular value above 1, filled up with zeros to the size of its register."""
-    array = numbers(matrix, name, 2)
+    array = as_numbers(matrix, name, 2)
     if array.ndim != 2 or array.shape[0] != array.shape[1]:
         raise ValueError(f"{name} must be a square matrix, but has shape {array.shape}")
     if (norm := np.linalg.norm(array, 2)) > 1 + SLACK:
@@ -121,7 +121,7 @@ def block_hadamard_test(pair: LoadLike, w_q: ArrayLike, w_k: ArrayLike) -> Quant
     """
     load = as_load(pair, pair_angles)
     numeric = isinstance(load, LoadAngles) and load is not pair
-    split = numeric and bool(np.any(numbers(pair, "pair", 2).imag))
+    split = numeric and bool(np.any(as_numbers(pair, "pair", 2).imag))
     matrix, scale = overlap_matrix(w_q, w_k, real=isinstance(load, LoadAngles) and not split)
     check_features(pair, load, len(matrix))
     if split:

@@ -7,10 +7,10 @@ from numpy.typing import ArrayLike
 from qiskit.circuit import QuantumCircuit
 
 from qattn._util.arrays import Floats
+from qattn._util.checks import as_numbers, as_reals, same_size
 from qattn.circuits.angles import Angles, LoadAngles
 from qattn.circuits.ansatz import Ansatz, ansatz_circuit, append_rotation
 from qattn.circuits.block_encoding import block_encoding
-from qattn.circuits.checks import numbers, reals, same_size
 from qattn.circuits.control import append_controlled
 from qattn.circuits.encoding import amplitude_encoding, encoding_angles
 from qattn.circuits.hadamard import append_weights, interference, measured, pair_angles
@@ -26,7 +26,7 @@ def _columns(w: ArrayLike | Angles) -> int | None:
     """The number of features that weights take, where they tell it."""
     if isinstance(w, Angles):
         return w.d if isinstance(w, Ansatz) else None
-    return int(numbers(w, "w", 2).shape[-1])
+    return int(as_numbers(w, "w", 2).shape[-1])
 
 
 def both_encodings(w_q: ArrayLike | Angles, w_k: ArrayLike | Angles) -> QuantumCircuit:
@@ -54,7 +54,7 @@ def both_encodings(w_q: ArrayLike | Angles, w_k: ArrayLike | Angles) -> QuantumC
 
 
 def _real_pair_angles(pair: ArrayLike, *, simplify: bool) -> LoadAngles:
-    if np.any(numbers(pair, "pair", 2).imag):
+    if np.any(as_numbers(pair, "pair", 2).imag):
         raise ValueError("the composed test loads real amplitudes; give complex states as two circuits")
     return pair_angles(pair, simplify=simplify)
 
@@ -117,8 +117,8 @@ def unnormalized_score(zero_share: ArrayLike, rate_q: ArrayLike, rate_k: ArrayLi
     Returns:
         The overlaps, in the shape that the arguments broadcast to.
     """
-    rates = reals(rate_q, "rate_q", 0) + reals(rate_k, "rate_k", 0)
-    return (reals(zero_share, "zero_share", 0) - 0.5) * rates
+    rates = as_reals(rate_q, "rate_q", 0) + as_reals(rate_k, "rate_k", 0)
+    return (as_reals(zero_share, "zero_share", 0) - 0.5) * rates
 
 
 def corrected_score(zero_share: ArrayLike, rate_q: ArrayLike, rate_k: ArrayLike) -> Floats:
@@ -132,7 +132,7 @@ def corrected_score(zero_share: ArrayLike, rate_q: ArrayLike, rate_k: ArrayLike)
     Returns:
         The scores, in the shape that the arguments broadcast to.
     """
-    rates = reals(rate_q, "rate_q", 0), reals(rate_k, "rate_k", 0)
+    rates = as_reals(rate_q, "rate_q", 0), as_reals(rate_k, "rate_k", 0)
     if (least := min(rate.min() for rate in rates)) <= 0:
         raise ValueError(f"a post-selection rate is {least:g}, so the score is undefined; take more shots")
     return unnormalized_score(zero_share, *rates) / np.sqrt(rates[0] * rates[1])

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from qiskit.circuit import ParameterVector, QuantumCircuit, QuantumRegister
 
+from qattn._util.checks import as_amplitudes, as_count
 from qattn.circuits.angles import LoadAngles
-from qattn.circuits.checks import lift, whole
 from qattn.circuits.loading import LoadLike, append_load, as_load, control_count, state_count, target_count
 from qattn.circuits.tree import tree_angles, width
 
@@ -29,7 +29,7 @@ def encoding_angles(x: ArrayLike, *, simplify: bool = False) -> LoadAngles:
         >>> angles.values.shape, template.num_parameters
         ((2, 3), 3)
     """
-    return tree_angles(lift(x, "x", 1)[..., None, :], 0, simplify=simplify)
+    return tree_angles(as_amplitudes(x, "x", 1)[..., None, :], 0, simplify=simplify)
 
 
 def sequence_angles(x: ArrayLike, *, simplify: bool = False) -> LoadAngles:
@@ -42,7 +42,7 @@ def sequence_angles(x: ArrayLike, *, simplify: bool = False) -> LoadAngles:
     Returns:
         Angles whose ``values`` have shape ``(..., angles)``, with one row for each binding.
     """
-    amplitudes = lift(x, "x", 2)
+    amplitudes = as_amplitudes(x, "x", 2)
     return tree_angles(amplitudes, width(amplitudes.shape[-2]), simplify=simplify)
 
 
@@ -92,7 +92,7 @@ def sequence_encoding(x: LoadLike, *, count: int | None = None) -> QuantumCircui
     """
     load = as_load(x, sequence_angles)
     held = state_count(load) or 2 ** control_count(load)
-    count = held if count is None else whole(count, "count", 1)
+    count = held if count is None else as_count(count, "count", 1, floats=False)
     if count > held:
         raise ValueError(f"count is {count}, but x holds only {held} tokens")
     data, index = QuantumRegister(target_count(load), "data"), QuantumRegister(width(held), "index")

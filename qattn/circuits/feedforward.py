@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from qiskit.circuit import ClassicalRegister, QuantumCircuit, QuantumRegister
 
 from qattn._util.arrays import Floats
+from qattn._util.checks import as_count, as_numbers, as_reals, same_size
 from qattn.circuits.angles import LoadAngles
-from qattn.circuits.checks import numbers, reals, same_size, whole
 from qattn.circuits.hadamard import real_form
 from qattn.circuits.loading import LoadLike, append_load, read
 from qattn.circuits.softmax import allowed_register
@@ -33,7 +33,7 @@ def row_test_angles(query: ArrayLike, keys: ArrayLike, *, simplify: bool = False
     Returns:
         Angles whose ``values`` have shape ``(..., angles)``, with one row for each binding.
     """
-    q, k = numbers(query, "query", 1), numbers(keys, "keys", 2)
+    q, k = as_numbers(query, "query", 1), as_numbers(keys, "keys", 2)
     if q.shape[-1] != k.shape[-1]:
         raise ValueError(f"the query has {q.shape[-1]} entries but keys have {k.shape[-1]}")
     pairs = real_form(np.stack(np.broadcast_arrays(q[..., None, :], k), axis=-2))
@@ -70,7 +70,7 @@ def feedforward_table(beta: float, tests: int) -> tuple[Floats, float]:
         The table, of shape ``(tests + 1,)``, and the most by which any attention weight can be off,
         as a share of itself.
     """
-    tests = whole(tests, "tests", 1)
+    tests = as_count(tests, "tests", 1, floats=False)
     if not tests <= MAX_TESTS or not abs(beta) <= MAX_BETA:
         raise ValueError(
             f"a table needs 1 to {MAX_TESTS} tests and |beta| <= {MAX_BETA:g}, "
@@ -122,7 +122,7 @@ def feedforward_register(allowed: LoadLike | int, tests: LoadAngles, table: Arra
     Returns:
         A dynamic circuit on ``source``, ``data``, ``test`` and ``flag``. It leaves ``source`` unmeasured.
     """
-    keep = reals(table, "table", 1)
+    keep = as_reals(table, "table", 1)
     count = len(keep) - 1
     if keep.ndim != 1 or not 1 <= count <= MAX_TESTS or keep.min() < 0 or keep.max() > 1:
         raise ValueError(f"a table is 2 to {MAX_TESTS + 1} probabilities, but this is {keep}")

@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 from qiskit.circuit import QuantumCircuit, QuantumRegister
 
 from qattn._util.arrays import Array, Floats
+from qattn._util.checks import as_numbers
 from qattn.circuits.angles import LoadAngles
-from qattn.circuits.checks import numbers
 from qattn.circuits.loading import Load, LoadLike, append_load, as_load, read, state_count, target_count
 from qattn.circuits.tree import tree_angles
 
@@ -33,7 +33,7 @@ def pair_angles(pair: ArrayLike, *, simplify: bool = False) -> LoadAngles:
     Returns:
         Angles whose ``values`` have shape ``(..., angles)``, with one row for each binding.
     """
-    vectors = numbers(pair, "pair", 2)
+    vectors = as_numbers(pair, "pair", 2)
     if vectors.shape[-2] != 2:
         raise ValueError(f"a pair has shape (..., 2, d), but this has shape {vectors.shape}")
     if not vectors.any(axis=-1).all():

@@ -10,7 +10,8 @@ from qiskit.circuit import ParameterExpression, ParameterVector, QuantumCircuit,
 from qiskit.circuit.parameterexpression import ParameterValueType
 
 from qattn._util.arrays import Array, Floats
-from qattn.circuits.checks import angle, lift, numbers, same_size
+from qattn._util.checks import as_amplitudes, as_numbers, same_size
+from qattn.circuits.angles import as_angle
 from qattn.circuits.encoding import sequence_angles
 from qattn.circuits.loading import LoadLike, append_load, as_load, control_count, entry_count
 from qattn.circuits.multiplexer import MultiplexedRy, gray_code, odd_parity, walsh_hadamard
@@ -43,7 +44,7 @@ def _checked(theta: ArrayLike | ParameterVector) -> Array:
         raise ValueError(
             f"theta needs shape (d, d - 1), a row for each column of w_v, but has {angles.shape}"
         )
-    return np.array([angle(one, "theta") for one in angles.flat]).reshape(angles.shape)
+    return np.array([as_angle(one, "theta") for one in angles.flat]).reshape(angles.shape)
 
 
 def value_matrix(theta: ArrayLike) -> Floats:
@@ -79,7 +80,7 @@ def value_tree(w_v: ArrayLike) -> Floats:
     Returns:
         The angles ``theta``, of shape ``(d, d - 1)``.
     """
-    columns = lift(numbers(w_v, "w_v", 2).T, "w_v", 2)
+    columns = as_amplitudes(as_numbers(w_v, "w_v", 2).T, "w_v", 2)
     if columns.shape != (len(columns),) * 2:
         raise ValueError(f"w_v must be square, but has shape {np.shape(w_v)}")
     theta = np.zeros((len(columns), len(columns) - 1))

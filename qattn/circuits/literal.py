@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 from qiskit.circuit import QuantumCircuit, QuantumRegister
 from qiskit.circuit.parameterexpression import ParameterValueType
 
-from qattn.circuits.angles import LoadAngles
-from qattn.circuits.checks import angle, reals, same_size
+from qattn._util.checks import as_reals, same_size
+from qattn.circuits.angles import LoadAngles, as_angle
 from qattn.circuits.encoding import sequence_angles, sequence_encoding
 from qattn.circuits.loading import (
     LoadLike,
@@ -35,7 +35,7 @@ def attention_angles(theta: ArrayLike, *, simplify: bool = False) -> LoadAngles:
     Returns:
         Angles whose ``values`` have shape ``(..., angles)``, with one row for each binding.
     """
-    amplitudes = cosine_amplitudes(reals(theta, "theta", 2))
+    amplitudes = cosine_amplitudes(as_reals(theta, "theta", 2))
     return tree_angles(amplitudes, width(amplitudes.shape[-2]), simplify=simplify)
 
 
@@ -131,7 +131,7 @@ def whole_layer(
     circuit = QuantumCircuit(index, data, source, feature, value, gate, name="whole_layer")
     circuit.compose(sequence_encoding(x, count=count), [*data, *index], inplace=True)
     circuit.compose(sublayer, sublayer.qubits, inplace=True)
-    circuit.ry(angle(eta, "eta"), gate)
+    circuit.ry(as_angle(eta, "eta"), gate)
     circuit.cswap([*gate] * len(data), data, value)
     read(circuit, index, source, data)
     return circuit

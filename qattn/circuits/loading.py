@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from qiskit.circuit import ClassicalRegister, Operation, QuantumCircuit, Qubit
 from qiskit.circuit import QuantumRegister as Register
 
+from qattn._util.checks import same_size
 from qattn.circuits.angles import LoadAngles
-from qattn.circuits.checks import same_size
 from qattn.circuits.control import append_controlled
 from qattn.circuits.multiplexer import MultiplexedRy
 from qattn.circuits.standard_gates import gates_only, given_circuits

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from qiskit.circuit import ClassicalRegister, QuantumCircuit, QuantumRegister
 
+from qattn._util.checks import as_reals, same_size
 from qattn.circuits.angles import LoadAngles
-from qattn.circuits.checks import reals, same_size
 from qattn.circuits.encoding import encoding_angles
 from qattn.circuits.loading import LoadLike, append_load, read
 from qattn.circuits.softmax import allowed_register, half_cosine, score_to_angle, shifted_logits
@@ -27,7 +27,7 @@ def flag_angles(theta: ArrayLike, *, superposed: bool = False) -> LoadAngles:
     Returns:
         Angles whose ``values`` have shape ``(..., angles)``, with one row for each binding.
     """
-    angles = reals(theta, "theta", 1 + superposed)
+    angles = as_reals(theta, "theta", 1 + superposed)
     if superposed:
         *batch, n, m = angles.shape
         same_size("tokens", **{"theta's rows": n, "its columns": m})

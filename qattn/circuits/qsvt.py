@@ -11,8 +11,8 @@ from qiskit.circuit import ClassicalRegister, QuantumCircuit, QuantumRegister, Q
 from qiskit.circuit.parameterexpression import ParameterValueType
 
 from qattn._util.arrays import Array, Floats
-from qattn.circuits.angles import LoadAngles
-from qattn.circuits.checks import angle
+from qattn._util.messages import Message
+from qattn.circuits.angles import LoadAngles, as_angle
 from qattn.circuits.feedforward import row_test
 from qattn.circuits.loading import LoadLike, inverse
 from qattn.circuits.multiplexer import MultiplexedRy
@@ -74,7 +74,7 @@ def _solve(beta: float, tolerance: float) -> tuple[tuple[float, ...], float]:
         break
     raise ValueError(
         f"QSVT cannot reach a tolerance of {tolerance:g} at beta = {beta:g} in double precision; "
-        'loosen the tolerance or use softmax="compiled"'
+        + Message("loosen the tolerance or use {softmax:compiled}")
     )
 
 
@@ -116,7 +116,7 @@ def qsvt_register(
     Returns:
         A circuit on ``source``, ``data``, ``test`` and ``signal``. It leaves ``source`` unmeasured.
     """
-    phases = [angle(phase, "phases") for phase in phases]
+    phases = [as_angle(phase, "phases") for phase in phases]
     if len(phases) % 2 == 0:
         raise ValueError(f"an even polynomial has an odd number of phases, but there are {len(phases)}")
     circuit = allowed_register(allowed, "qsvt")

@@ -5,7 +5,7 @@ from __future__ import annotations
 from qiskit.circuit import QuantumCircuit, QuantumRegister
 from qiskit.circuit.parameterexpression import ParameterValueType
 
-from qattn.circuits.checks import angle
+from qattn.circuits.angles import as_angle
 from qattn.circuits.control import append_controlled
 from qattn.circuits.encoding import encoding_angles
 from qattn.circuits.loading import LoadLike, append_load, as_load, entry_count, read, target_count
@@ -34,7 +34,7 @@ def gated_residual(x: LoadLike, eta: ParameterValueType, *, swap: bool = False) 
         residual, choice, name="gated_residual", metadata={"features": entry_count(load)}
     )
     append_load(circuit, load, residual, label="token")
-    circuit.ry(angle(eta, "eta"), choice)
+    circuit.ry(as_angle(eta, "eta"), choice)
     if swap:
         value = QuantumRegister(len(residual), "value")
         circuit.add_register(value)
@@ -62,7 +62,7 @@ def coherent_residual(x: LoadLike, branch: QuantumCircuit, eta: ParameterValueTy
     data, choice = QuantumRegister(branch.num_qubits, "data"), QuantumRegister(1, "choice")
     circuit = QuantumCircuit(data, choice, name="coherent_residual")
     append_load(circuit, load, data[: min(target_count(load), len(data))], label="token")
-    circuit.ry(angle(eta, "eta"), choice)
+    circuit.ry(as_angle(eta, "eta"), choice)
     append_controlled(circuit, branch, data, choice, 1, label="branch")
     circuit.h(choice)
     read(circuit, choice)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from qiskit.circuit import QuantumCircuit
 
-from qattn.circuits.checks import same_size
+from qattn._util.checks import same_size
 from qattn.circuits.loading import read, register
 
 

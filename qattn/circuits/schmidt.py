@@ -19,8 +19,8 @@ from qiskit.circuit import QuantumCircuit, Qubit
 from qiskit.quantum_info import Statevector
 
 from qattn._util.arrays import Array, Floats
+from qattn._util.checks import as_reals
 from qattn.circuits.angles import Angles
-from qattn.circuits.checks import reals
 from qattn.circuits.loading import append_load
 from qattn.circuits.synthesis.magic import ENTER, LEAVE, MAGIC, local_steps
 from qattn.circuits.synthesis.mode_chain import rotation_steps, widening_steps, with_unit_determinant
@@ -56,7 +56,7 @@ def schmidt_angles(states: ArrayLike) -> StateAngles:
         states: Amplitudes of shape ``(..., size)``, which are padded with zeros and normalised. Leading
             axes are bindings.
     """
-    vectors = reals(states, "states", 1)
+    vectors = as_reals(states, "states", 1)
     *batch, size = vectors.shape
     if not vectors.any(axis=-1).all():
         raise ValueError("states holds a vector of zeros, which is no state")

@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 from qiskit.circuit import QuantumCircuit, QuantumRegister
 
 from qattn._util.arrays import Floats
+from qattn._util.checks import as_amplitudes, as_count, as_flags, as_numbers, as_reals
 from qattn.circuits.angles import LoadAngles
-from qattn.circuits.checks import flags, lift, numbers, real, reals, whole
 from qattn.circuits.loading import Load, LoadLike, append_load, as_load, entry_count, target_count
 from qattn.circuits.tree import tree_angles
 
@@ -28,7 +28,7 @@ def score_to_angle(z: ArrayLike) -> Floats:
         >>> score_to_angle([0, np.log(0.5), -np.inf]).round(3)
         array([0.   , 1.571, 3.142])
     """
-    scores = real(z, "z")
+    scores = as_numbers(z, "z", real=True, finite=False)
     if not (scores <= 0).all():
         raise ValueError(
             f"only a score of at most 0 has an angle, but z holds {scores[~(scores <= 0)][0]}; "
@@ -47,7 +47,7 @@ def angle_to_score(theta: ArrayLike) -> Floats:
     Returns:
         Scores of at most 0, in the shape of ``theta``. Pi gives minus infinity.
     """
-    angles = real(theta, "theta")
+    angles = as_numbers(theta, "theta", real=True, finite=False)
     outside = ~((angles >= 0) & (angles <= np.pi))
     if outside.any():
         raise ValueError(f"only an angle in [0, pi] has a score, but theta holds {angles[outside][0]}")
@@ -62,9 +62,9 @@ def half_cosine(theta: ArrayLike) -> Floats:
 
 def shifted_logits(scores: ArrayLike, beta: float, mask: ArrayLike | None) -> Floats:
     """``beta * scores`` less each row's allowed maximum, and minus infinity where ``mask`` is False."""
-    values = real(scores, "scores")
-    allowed, factor = flags(mask, values.shape), reals(beta, "beta", 0)
-    values = numbers(np.where(allowed, values, 0.0), "scores", 1)
+    values = as_numbers(scores, "scores", real=True, finite=False)
+    allowed, factor = as_flags(mask, values.shape), as_reals(beta, "beta", 0)
+    values = as_numbers(np.where(allowed, values, 0.0), "scores", 1)
     if not allowed.any(axis=-1).all():
         raise ValueError("a row of the mask allows nothing; allow at least one entry in each")
     # In place, since a long sequence has many scores.
@@ -91,7 +91,7 @@ def softmax_angles(scores: ArrayLike, beta: float = 1.0, mask: ArrayLike | None 
 
 def cosine_amplitudes(theta: ArrayLike) -> Floats:
     """The unnormalised amplitudes of rows of free angles."""
-    amplitudes = half_cosine(reals(theta, "theta", 1))
+    amplitudes = half_cosine(as_reals(theta, "theta", 1))
     if not amplitudes.any(axis=-1).all():
         raise ValueError("every angle in a row of theta is pi, which leaves the row no weight; change one")
     return amplitudes
@@ -120,10 +120,10 @@ def source_register(load: Load, name: str, label: str) -> QuantumCircuit:
 def allowed_register(allowed: LoadLike | int, name: str) -> QuantumCircuit:
     """:func:`source_register`, spread evenly over a number of sources or over those that a mask allows."""
     if np.isscalar(allowed):
-        allowed = np.ones(whole(allowed, "the number of sources", 1))
+        allowed = np.ones(as_count(allowed, "the number of sources", 1, floats=False))
 
     def angles_of(row: ArrayLike, *, simplify: bool) -> LoadAngles:
-        return tree_angles(lift(row, "allowed", 1)[..., None, :], 0, simplify=simplify)
+        return tree_angles(as_amplitudes(row, "allowed", 1)[..., None, :], 0, simplify=simplify)
 
     return source_register(as_load(allowed, angles_of), name, "allowed")
 

@@ -170,8 +170,8 @@ def _definition(operation: Operation) -> QuantumCircuit | None:
         raise _Refusal(f"holds a {operation.name!r} that Qiskit cannot decompose ({error})") from None
     if definition is None and isinstance(operation, Gate) and operation.base_class in _LIBRARY:
         # Some of the library's gates leave their decomposition to the transpiler.
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
-            definition = HighLevelSynthesis(qubits_initially_zero=False)(_as_circuit(operation))
+        warnings.filterwarnings("ignore", "Cannot synthesize a ", module="qiskit")
+        definition = HighLevelSynthesis(qubits_initially_zero=False)(_as_circuit(operation))
         if operation.name in definition.count_ops():
             return None
     return None if definition is None else _rewritten(definition)
@@ -214,8 +214,8 @@ def _matrix(operation: Operation) -> Array | None:
     if operation.num_qubits > _MOST_CHECKED or not hasattr(operation, "to_matrix"):
         return None
     try:
-        with warnings.catch_warnings(action="ignore", category=SparseEfficiencyWarning):
-            return np.asarray(operation.to_matrix(), dtype=complex)
+        warnings.filterwarnings("ignore", "spsolve|splu", SparseEfficiencyWarning, "scipy")
+        return np.asarray(operation.to_matrix(), dtype=complex)
     except (QiskitError, TypeError, ValueError):
         return None
 

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from qiskit.circuit import QuantumCircuit, QuantumRegister
 
 from qattn._util.arrays import Floats
+from qattn._util.checks import as_flags, as_numbers, same_size
 from qattn.circuits.angles import LoadAngles
-from qattn.circuits.checks import flags, numbers, same_size
 from qattn.circuits.control import append_controlled
 from qattn.circuits.encoding import encoding_angles
 from qattn.circuits.hadamard import append_weights, measured, real_form
@@ -36,7 +36,7 @@ def superposed_angles(queries: ArrayLike, keys: ArrayLike) -> tuple[LoadAngles, 
     Returns:
         The angles of the queries and those of the keys, each with ``values`` of shape ``(..., angles)``.
     """
-    q, k = numbers(queries, "queries", 2), numbers(keys, "keys", 2)
+    q, k = as_numbers(queries, "queries", 2), as_numbers(keys, "keys", 2)
     if q.shape[-1] != k.shape[-1]:
         raise ValueError(f"queries have {q.shape[-1]} entries but keys have {k.shape[-1]}")
     if q.shape[:-2] != k.shape[:-2]:
@@ -110,7 +110,7 @@ def superposed_hadamard_test(
     if any(not load.controls or any(level.final for level in load.levels) for load in loads):
         raise ValueError("these angles are for another builder; pass both results of superposed_angles")
     same_size("entries", queries=queries.entries, keys=keys.entries)
-    allowed = flags(mask, tuple((load.states or 2**load.controls) // 2 for load in loads))
+    allowed = as_flags(mask, tuple((load.states or 2**load.controls) // 2 for load in loads))
     if not allowed.any():
         raise ValueError("the mask allows nothing; allow at least one pair")
     table = pad(allowed, *(2 ** (load.controls - 1) for load in loads))

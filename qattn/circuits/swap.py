@@ -5,8 +5,8 @@ from __future__ import annotations
 from numpy.typing import ArrayLike
 from qiskit.circuit import QuantumCircuit, QuantumRegister
 
+from qattn._util.checks import as_numbers, same_size
 from qattn.circuits.angles import LoadAngles
-from qattn.circuits.checks import numbers, same_size
 from qattn.circuits.loading import LoadLike, append_load, as_load, entry_count, read, target_count
 from qattn.circuits.tree import tree_angles
 
@@ -21,7 +21,7 @@ def state_angles(amplitudes: ArrayLike, *, simplify: bool = False) -> LoadAngles
     Returns:
         Angles whose ``values`` have shape ``(..., angles)``, with one row for each binding.
     """
-    vectors = numbers(amplitudes, "the state", 1)
+    vectors = as_numbers(amplitudes, "the state", 1)
     if vectors.imag.any():
         raise ValueError("a rotation tree loads real amplitudes; give a complex state as a circuit")
     if not vectors.any(axis=-1).all():

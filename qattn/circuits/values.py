@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 from qiskit.circuit import QuantumCircuit, QuantumRegister
 
 from qattn._util.arrays import Floats
+from qattn._util.checks import as_amplitudes, as_numbers, same_size
 from qattn.circuits.angles import LoadAngles
-from qattn.circuits.checks import lift, numbers, same_size
 from qattn.circuits.encoding import sequence_angles
 from qattn.circuits.loading import (
     Load,
@@ -35,7 +35,7 @@ def value_angles(w_v: ArrayLike, *, simplify: bool = False) -> LoadAngles:
     Returns:
         Angles whose ``values`` have shape ``(..., angles)``, with one row for each binding.
     """
-    columns = lift(np.swapaxes(numbers(w_v, "w_v", 2), -1, -2), "w_v", 2)
+    columns = as_amplitudes(np.swapaxes(as_numbers(w_v, "w_v", 2), -1, -2), "w_v", 2)
     return tree_angles(columns, width(columns.shape[-2]), simplify=simplify)
 
 
@@ -117,8 +117,8 @@ def feedforward_values(x: ArrayLike | list[QuantumCircuit], w_v: ArrayLike) -> Q
         if isinstance(load, LoadAngles):
             load.single()
     same_size("features", x=entry_count(given), w_v=matrix.states)
-    tokens = list(given) if isinstance(given, tuple) else _cheapest_loads(lift(x, "x", 2))
-    columns = _cheapest_loads(lift(np.transpose(w_v), "w_v", 2))
+    tokens = list(given) if isinstance(given, tuple) else _cheapest_loads(as_amplitudes(x, "x", 2))
+    columns = _cheapest_loads(as_amplitudes(np.transpose(w_v), "w_v", 2))
     if tokens[0].num_qubits != width(len(columns)):
         raise ValueError(
             f"sizes do not match: the tokens take {tokens[0].num_qubits} qubits, "

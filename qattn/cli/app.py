@@ -12,6 +12,7 @@ from qattn.cli.demo import demo
 from qattn.cli.errors import Program
 from qattn.cli.jobs import cancel, collect, status, submit
 from qattn.cli.run import resources, run
+from qattn.cli.sample import sample
 
 
 @click.group(cls=Program, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
@@ -23,5 +24,5 @@ def main() -> None:
     """
 
 
-for command in (demo, run, attend, resources, circuit, backends, submit, status, collect, cancel):
+for command in (demo, run, attend, sample, resources, circuit, backends, submit, status, collect, cancel):
     main.add_command(command)

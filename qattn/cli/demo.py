@@ -17,6 +17,7 @@ from qattn.cli.flags import output_flags, plan_flags, run_flags
 from qattn.cli.options import resource_options, run_options
 from qattn.cli.output import Destination
 from qattn.cli.terminal import note, progress_bar, say
+from qattn.options.options import BUDGETS
 from qattn.results.tables import aligned
 
 if TYPE_CHECKING:
@@ -83,14 +84,17 @@ def _costs(report: Report, backend: str | None) -> list[list[str]]:
 
 def _device_defaults(device: str, given: Mapping[str, object]) -> dict[str, object]:
     """The options that suit a device, where none were given. Only simulated time is spent unasked."""
-    from qattn.model.options import with_defaults  # It loads Qiskit, which --help does without.
-
     suited: dict[str, object] = {"projection": "compiled", "values": "compiled"}
-    if device.startswith("realistic_"):
+    if device.startswith("realistic_") and given.keys().isdisjoint(BUDGETS):
         suited["seconds"] = min(_FREE_SECONDS, cast(float, given.get("max_seconds") or _FREE_SECONDS))
-    defaults = {name: one for name, one in with_defaults(given, suited).items() if name not in given}
+    elif given.keys().isdisjoint(BUDGETS) and (device.startswith("ibm_") or device == "least_busy"):
+        suited["max_seconds"] = _FREE_SECONDS
+    defaults = {name: one for name, one in suited.items() if name not in given}
     if defaults:
-        note(f"on {device} the demo takes " + " ".join(f"--{name} {one}" for name, one in defaults.items()))
+        note(
+            f"on {device} the demo takes "
+            + " ".join(f"--{name.replace('_', '-')} {one}" for name, one in defaults.items())
+        )
     return defaults
 
 
@@ -102,7 +106,8 @@ def demo(**flags: Any) -> None:
     """Run an attention layer on 16 handwritten digits, and compare it with the classical layer.
 
     On a device, --projection and --values default to compiled, whose circuits are the shortest. A realistic
-    device gets the free plan's ten minutes, unless you set the shots in another way.
+    device gets the free plan's ten minutes, and a real one may take at most that, unless you set the
+    shots in another way.
     """
     destination = Destination.from_flags(flags)
     options = run_options(flags)

@@ -7,49 +7,47 @@ from __future__ import annotations
 
 import io
 import os
-import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NoReturn
 
 import click
 
+from qattn._util.messages import Mention, worded
 from qattn.cli.terminal import note
 
 FAILED, MISUSED, INTERRUPTED = 1, 2, 130
 
-_VALUED = (
-    "backend|shots|precision|attention_precision|seed|mask|projection|tokens|softmax|values|estimator|"
-    "max_seconds|record|beta|eta|stages|tests|tolerance|amplify|depth"
-)
-_SETTING = re.compile(
-    rf"""(?<![^\s(`])({_VALUED})=(?:(["'])([\w.-]+)\2|(None|-?\d[\d_]*(?:[.e][-+]?\d+)*)|(?=[\s,;)]|$))"""
-)
-_PHRASES = {
-    r"\bnormalize=True\b": "--normalize",
-    r"\benable_gqa=True\b": "--enable-gqa",
-    r"\bkeep_counts=True\b": "--keep-counts",
-    r"\bmitigate=False\b": "--no-mitigate",
-    r"\bmitigate=True\b": "--mitigate",
-    r"\bshots=None\b": "--shots exact",
-    r"\bexecutor(=|(?= shares))": "--workers",
-    r"\bpass w_v\.T\b": "swap the rows and columns of --wv",
-    r"(?:softmax=)?(?:qattn\.)?\b(PostSelect|FeedForward|QSVT)\((\w+=[^()]*)\)": (
-        lambda found: f"--softmax {found[1].lower()} {found[2].replace(',', '')}"
-    ),
-    r"(?:estimator=)?(?:qattn\.)?\bAmplitudeEstimation\((depth=\w*)\)": r"--estimator amplitude \1",
-    r"(?<![\w=-])(attention_precision|max_seconds|synthesis_error)\b(?!=)": lambda found: (
-        "--" + found[1].replace("_", "-")
-    ),
+#: The flags that are not named after their option and its value.
+_OTHER_FLAGS = {
+    Mention("shots", "None"): "--shots exact",
+    Mention("cut", "False"): "--cut none",
+    Mention("executor"): "--workers",
 }
 
 
-def in_flags(message: str) -> str:
-    """A message of the library, with its Python options spelled as the flags that set them."""
-    for pattern, flag in _PHRASES.items():
-        message = re.sub(pattern, flag, message)  # type: ignore[call-overload]
-    return _SETTING.sub(lambda m: f"--{m[1].replace('_', '-')} {m[3] or m[4] or ''}".strip(), message)
+def as_flag(option: Mention) -> str:
+    """An option as the flag that sets it."""
+    name = option.name.replace("_", "-")
+    switches = {"": f"--{name}", "True": f"--{name}", "False": f"--no-{name}"}
+    return _OTHER_FLAGS.get(option) or switches.get(option.value, f"--{name} {option.value}")
+
+
+def in_flags(told: object) -> str:
+    """A message, an error or a warning of the library, with the options that it names as flags."""
+    return worded(told, as_flag)
+
+
+@contextmanager
+def showing_warnings(show: Callable[[Warning | str], None]) -> Iterator[None]:
+    """Within the block, hand each warning to ``show``."""
+    before, warnings.showwarning = warnings.showwarning, lambda message, *_, **__: show(message)
+    try:
+        yield
+    finally:
+        warnings.showwarning = before
 
 
 def describe(error: BaseException) -> str:
@@ -62,14 +60,10 @@ def describe(error: BaseException) -> str:
     if isinstance(error, MemoryError):
         return "out of memory; use fewer tokens or features, or see `qattn resources` for a smaller route"
     expected = isinstance(error, ValueError | OSError | RuntimeError | ImportError)
-    text = in_flags("; ".join([str(error), *getattr(error, "__notes__", ())]))
+    text = "; ".join(map(in_flags, [error, *getattr(error, "__notes__", ())]))
     if str(error) and (expected or type(error).__module__.startswith("qattn")):
         return text
     return f"{type(error).__name__}: {text} (set QATTN_DEBUG=1 for a traceback)"
-
-
-def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    note(in_flags(str(message)), "warning")
 
 
 class Program(click.Group):
@@ -80,8 +74,7 @@ class Program(click.Group):
             if isinstance(stream, io.TextIOWrapper):
                 stream.reconfigure(errors="backslashreplace")
         try:
-            with warnings.catch_warnings():
-                warnings.showwarning = _show_warning
+            with showing_warnings(lambda warning: note(in_flags(warning), "warning")):
                 settings["standalone_mode"] = False
                 status: object = super().main(args, *rest, **settings)
         except click.exceptions.NoArgsIsHelpError as error:

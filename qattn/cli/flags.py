@@ -15,6 +15,10 @@ from typing import Any, TypeAlias
 
 import click
 
+from qattn._util.messages import Message
+from qattn.cli.errors import in_flags
+from qattn.options.options import DECLARATIONS
+
 #: The value of each flag of a command, by its name, as click passes them.
 FlagValues: TypeAlias = Mapping[str, Any]
 Command: TypeAlias = Callable[..., int | None]
@@ -100,6 +104,34 @@ def _together(*flags: Decorator) -> Decorator:
     return decorate
 
 
+def _option_flag(name: str) -> Decorator:
+    """The flag of an option of ``qattn.run``, as its declaration describes it."""
+    declared, flag = DECLARATIONS[name], "--" + name.replace("_", "-")
+    text = in_flags(Message(declared.doc))
+    if declared.kind is bool:
+        return _flag(f"{flag}/--no-{flag[2:]}", help=text)
+    own = {"shots": _shots, "cut": _cut, "seed": click.IntRange(min=0)}.get(name)
+    kind = (
+        _choice(*declared.choices)
+        if declared.choices
+        else _finite
+        if declared.kind is float
+        else declared.kind
+    )
+    return _flag(flag, type=own or kind, metavar=declared.metavar, help=text)
+
+
+def _option_flags(*names: str) -> Decorator:
+    return _together(*map(_option_flag, names))
+
+
+#: The options that have flags.
+FLAGGED = [name for name, declared in DECLARATIONS.items() if declared.kind not in (None, dict)]
+_NOT_OF_A_PLAN = ("max_seconds", "keep_counts", "record", "synthesis_error")
+_exact_flag = _flag(
+    "--exact", is_flag=True, help="The same as --shots exact: probabilities in place of shots."
+)
+
 _table_flags = _together(
     _flag("--header/--no-header", help="Whether the tokens' first row names their columns."),
     _flag("--label-column", metavar="N|NAME|none", help="The tokens' column of labels, counted from 1."),
@@ -139,52 +171,24 @@ attend_flags = _together(
 
 #: The backend, and all that shapes circuits and shots.
 plan_flags = _together(
-    _flag("--backend", metavar="NAME", help="aer, a fake or real device, least_busy, or a profile."),
-    _flag("--shots", type=_shots, metavar="N|exact", help="Per token pair and per row. Default: 10000."),
-    _flag("--seed", type=click.IntRange(min=0), metavar="N", help="Makes a simulator's result repeatable."),
-    _flag("--exact", is_flag=True, help="The same as --shots exact: probabilities in place of shots."),
-    _flag(
-        "--precision", type=_finite, metavar="ERROR", help="Plan shots for this mean error in output rows."
-    ),
-    _flag("--attention-precision", type=_finite, metavar="ERROR", help="The same for attention rows."),
-    _flag("--seconds", type=_finite, metavar="S", help="Spend this much device time where it helps most."),
-    _flag("--cut", type=_cut, metavar="N|auto|none", help="The most qubits in a part. Default: auto."),
-    _flag("--projection", type=_choice("block", "compiled"), help="Apply w_q and w_k in circuit or on host."),
-    _flag("--tokens", type=_choice("pairwise", "superposed"), help="Bind each pair, or use index registers."),
-    _flag(
-        "--softmax",
-        type=_choice("compiled", "postselect", "feedforward", "qsvt"),
-        help="How scores become attention. Default: compiled.",
-    ),
+    _option_flags(*(name for name in FLAGGED if name not in _NOT_OF_A_PLAN)),
+    _exact_flag,
     _flag(
         "--stages", type=_stages, metavar="N|W,W,...", help="postselect: stages, or weights summing to beta."
     ),
     _flag("--amplify", type=_choice("standard", "fixed-point"), help="postselect: amplify the kept share."),
     _flag("--tests", type=int, metavar="N", help="feedforward: Hadamard tests in each circuit."),
     _flag("--tolerance", type=_finite, metavar="ERROR", help="qsvt: the error allowed in attention."),
-    _flag("--values", type=_choice("channel", "feedforward", "compiled"), help="How w_v is applied."),
-    _flag("--estimator", type=_choice("sampling", "amplitude"), help="How scores are estimated."),
     _flag("--depth", type=int, metavar="N", help="amplitude: the most Grover iterations."),
-    _flag("--mitigate/--no-mitigate", help="Error mitigation on noisy backends. Default: on."),
 )
 
 #: What a run may spend, and what it keeps.
-spend_flags = _together(
-    _flag(
-        "--max-seconds", type=_finite, metavar="S", help="The most device time that a run may take or bill."
-    ),
-    _flag("--keep-counts", is_flag=True, help="Put the raw counts into the JSON result."),
-)
+spend_flags = _option_flags("max_seconds", "keep_counts")
 
 #: The same, for a run that keeps a job record.
-run_flags = _together(
-    spend_flags,
-    _flag("--record", metavar="FILE", help="Where a run on a device keeps its job record."),
-)
+run_flags = _together(spend_flags, _option_flag("record"))
 
-synthesis_flag = _flag(
-    "--synthesis-error", type=_finite, metavar="ERROR", help="Count T gates too, for this error in a circuit."
-)
+synthesis_flag = _option_flag("synthesis_error")
 
 workers_flag = _flag("--workers", type=click.IntRange(1, 256), metavar="N", help="Simulate in N processes.")
 
@@ -195,4 +199,15 @@ output_flags = _together(
     json_flag,
     _flag("--plot", metavar="FILE", help="Draw the result: .png, .svg or .pdf."),
     _flag("--output", "-o", metavar="FILE", help="Save the result: .json, or tables as .csv, .tsv or .xlsx."),
+)
+
+#: A circuit with its bindings, how it is run, and where its samples go.
+sample_flags = _together(
+    click.argument("file", metavar="FILE"),
+    _flag("--bindings", metavar="FILE", help="A row of values for each binding of the circuit's parameters."),
+    _table_flags,
+    _option_flags("backend", "shots", "precision", "seconds", "seed", "mitigate", "max_seconds", "record"),
+    _exact_flag,
+    json_flag,
+    _flag("--output", "-o", metavar="FILE", help="Save the samples as .json."),
 )

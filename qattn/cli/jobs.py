@@ -105,7 +105,9 @@ def collect(**flags: Any) -> int:
     except TimeoutError as error:
         note(str(error))
         return NOT_YET
-    if result.experiments and not destination.holds_counts:
+    if isinstance(result, qattn.Samples):
+        destination.check_suits_samples()
+    elif result.experiments and not destination.holds_counts:
         note("this run kept its raw counts; to get them, collect again with --json, or --output FILE.json")
     destination.deliver(result)
     return 0

@@ -12,18 +12,14 @@ from typing import Any
 import click
 
 import qattn
-from qattn.cli.flags import FlagValues
+from qattn.cli.flags import FLAGGED, FlagValues
+from qattn.options.options import BUDGETS
+from qattn.options.routes import SOFTMAXES, Route, class_in
 
-_AS_GIVEN = (
-    *("backend", "seed", "precision", "attention_precision", "normalize", "projection", "tokens"),
-    *("values", "estimator", "mitigate", "max_seconds", "cut", "seconds", "record", "keep_counts"),
-    "synthesis_error",
-)
 _ROUTE_OF = {"stages": "postselect", "amplify": "postselect", "tests": "feedforward", "tolerance": "qsvt"}
-_SETTINGS_CLASS = {"postselect": "PostSelect", "feedforward": "FeedForward", "qsvt": "QSVT"}
 
 
-def _softmax(flags: FlagValues) -> str | qattn.PostSelect | qattn.FeedForward | qattn.QSVT | None:
+def _softmax(flags: FlagValues) -> str | Route | None:
     """The route. A setting implies the route that it belongs to."""
     settings = {name: flags[name] for name in _ROUTE_OF if flags.get(name) is not None}
     route = flags.get("softmax")
@@ -31,22 +27,18 @@ def _softmax(flags: FlagValues) -> str | qattn.PostSelect | qattn.FeedForward | 
         route = route or _ROUTE_OF[name]
         if _ROUTE_OF[name] != route:
             raise click.UsageError(f"--{name} belongs to --softmax {_ROUTE_OF[name]}, not to {route}")
-    return getattr(qattn, _SETTINGS_CLASS[str(route)])(**settings) if settings else route
+    return class_in(SOFTMAXES, str(route))(**settings) if settings else route
 
 
 def run_options(flags: FlagValues) -> dict[str, Any]:
     """The options that the user gave, and no others. The mask and the labels come with the inputs."""
-    amounts = [
-        name for name in ("shots", "exact", "precision", "attention_precision", "seconds") if flags.get(name)
-    ]
+    amounts = [name for name in ("shots", "exact", *BUDGETS[1:]) if flags.get(name)]
     if {"shots", "exact"} & set(amounts) and len(amounts) > 1:
         first, second = (name.replace("_", "-") for name in amounts[:2])
         raise click.UsageError(f"--{first} and --{second} both set the shots; give one of them")
-    options = {name: flags[name] for name in _AS_GIVEN if flags.get(name) is not None}
+    options = {name: flags[name] for name in (*FLAGGED, "normalize") if flags.get(name) is not None}
     if flags.get("exact") or flags.get("shots") == "exact":
         options["shots"] = None
-    elif flags.get("shots"):
-        options["shots"] = flags["shots"]
     if flags.get("depth") is not None:
         if flags.get("estimator") == "sampling":
             raise click.UsageError("--depth belongs to --estimator amplitude, not to sampling")

@@ -18,6 +18,7 @@ from qattn.cli.exports import FORMATS, export
 from qattn.cli.flags import FlagValues
 from qattn.cli.readers import source_path
 from qattn.cli.terminal import say, strict_json
+from qattn.results.samples import Samples
 from qattn.results.tables import result_text
 
 if TYPE_CHECKING:
@@ -25,7 +26,21 @@ if TYPE_CHECKING:
     from qattn.results.attended import Attended
 
 PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".webp")
-_OTHER_FILES = ("x", "q", "k", "v", "layer", "wq", "wk", "wv", "mask", "record", "backend")
+_OTHER_FILES = (
+    "file",
+    "bindings",
+    "x",
+    "q",
+    "k",
+    "v",
+    "layer",
+    "wq",
+    "wk",
+    "wv",
+    "mask",
+    "record",
+    "backend",
+)
 
 
 def check_writable(flag: str, path: str, suffixes: Sequence[str]) -> None:
@@ -69,9 +84,14 @@ class Destination:
         """Whether the whole result is printed or saved as JSON. Tables have no place for raw counts."""
         return self.as_json or Path(self.output or "").suffix.lower() == ".json"
 
+    def check_suits_samples(self) -> None:
+        """Refuse what only a layer's result has: tables and a picture."""
+        if self.plot is not None or Path(self.output or "-.json").suffix.lower() != ".json":
+            raise click.UsageError("samples have no picture and no tables; use --json, or --output FILE.json")
+
     def deliver(
         self,
-        result: Result | Attended,
+        result: Result | Attended | Samples,
         *,
         features: Sequence[str] | None = None,
         show: Callable[[], None] | None = None,
@@ -85,7 +105,9 @@ class Destination:
         """
 
         def save() -> None:
-            if self.output is not None:
+            if self.output is not None and isinstance(result, Samples):
+                result.save(self.output)
+            elif self.output is not None and not isinstance(result, Samples):
                 write_atomically(self.output, export(result, Path(self.output).suffix.lower(), features))
 
         def tell() -> None:
@@ -93,11 +115,13 @@ class Destination:
                 say(strict_json(result.to_dict()))
             elif show:
                 show()
+            elif isinstance(result, Samples):
+                say(str(result))
             else:
                 say(result_text(result, features=features, width=shutil.get_terminal_size((100, 24)).columns))
 
         def draw() -> None:
-            if self.plot is not None:
+            if self.plot is not None and not isinstance(result, Samples):
                 from qattn.results.plots import picture, plot_result
 
                 figure = plot_result(result, result.reference(), features=features)
@@ -120,7 +144,7 @@ class Destination:
             raise click.ClickException(f"{causes}; the whole result is {place}")
 
 
-def _rescue(result: Result | Attended) -> str:
+def _rescue(result: Result | Attended | Samples) -> str:
     """Keep a result somewhere, and say where. The printed tables are rounded and abridged."""
     try:
         handle, path = tempfile.mkstemp(prefix="qattn-result-", suffix=".json")

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
+from dataclasses import replace
 from typing import Any
 
 import click
 
 import qattn
-from qattn.cli.errors import in_flags
+from qattn.cli.errors import in_flags, showing_warnings
 from qattn.cli.flags import (
     FlagValues,
     input_flags,
@@ -29,13 +29,15 @@ def print_resources(flags: FlagValues) -> None:
     """Print what the run that ``flags`` describe would cost."""
     options = run_options(flags)
     inputs = read_inputs(flags)
-    with warnings.catch_warnings(record=True) as raised:
+    raised: list[Warning | str] = []
+    with showing_warnings(raised.append):
         report = qattn.resources(inputs.layer, inputs.x, **resource_options(options | inputs.options))
-    for message in (str(warning.message) for warning in raised):
+    shown = replace(report, warnings=tuple(map(in_flags, report.warnings)))
+    for message in map(in_flags, raised):
         # The report's text ends with its own warnings.
-        if flags["as_json"] or message not in report.warnings:
-            note(in_flags(message), "warning")
-    say(strict_json(report.to_dict()) if flags["as_json"] else in_flags(str(report)))
+        if flags["as_json"] or message not in shown.warnings:
+            note(message, "warning")
+    say(strict_json(report.to_dict()) if flags["as_json"] else str(shown))
 
 
 @click.command(short_help="Run a layer on the tokens in a file.")

@@ -8,9 +8,11 @@ from qiskit.circuit import Gate
 from qiskit.providers import BackendV2, Options
 from qiskit.transpiler import Target
 
-RUNS_NOTHING = (
-    "a Target describes a machine and cannot run circuits, so only qattn.resources takes one. "
-    'Give the machine\'s BackendV2 or sampler, or backend="aer"'
+from qattn._util.messages import Message
+
+RUNS_NOTHING = Message(
+    "a Target describes a machine and cannot run circuits, so only qattn.resources takes "
+    "one. Give the machine's BackendV2 or sampler, or {backend:aer}"
 )
 
 
@@ -24,8 +26,8 @@ class BareTarget(BackendV2):
         gates = [gate for gate in target.operations if isinstance(gate, Gate)]
         if not any(gate.is_parameterized() for gate in gates):
             raise ValueError(
-                f"{self.name} has no gate with a free angle, which the circuits need. To count Clifford "
-                "and T gates, give synthesis_error in place of such a target"
+                f"{self.name} has no gate with a free angle, which the circuits need. "
+                + Message("To count Clifford and T gates, give {synthesis_error} in place of such a target")
             )
         self._target = target
 

@@ -14,6 +14,7 @@ from qiskit.quantum_info import Operator, random_unitary
 from qiskit.transpiler import PassManager, Target, TransformationPass, generate_preset_pass_manager
 from qiskit.transpiler.passes.utils.control_flow import trivial_recurse
 
+from qattn._util.messages import Message
 from qattn.compilation.costs import two_qubit_gates
 from qattn.compilation.routing import route_parts
 
@@ -105,5 +106,5 @@ def _synthesize(matrix: np.ndarray) -> QuantumCircuit:
             return circuit
     raise ValueError(
         f"Qiskit did not synthesise a {width}-qubit matrix to within {_TOLERANCE:g}. "
-        'Use backend="aer" or projection="compiled", which need no synthesis'
+        + Message("Use {backend:aer} or {projection:compiled}, which need no synthesis")
     )

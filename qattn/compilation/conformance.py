@@ -5,6 +5,7 @@ from __future__ import annotations
 from qiskit.circuit import IfElseOp, Instruction, QuantumCircuit
 from qiskit.transpiler import Target
 
+from qattn._util.messages import Message
 from qattn.compilation.circuit_analysis import (
     FlatInstruction,
     condition_bits,
@@ -19,11 +20,14 @@ MAX_TWO_QUBIT_GATES = 5_000_000
 MID_CIRCUIT_BITS = "mid_circuit_bits"
 
 #: The cure for a circuit that is too wide.
-NARROWER = (
-    'Use backend="aer", which splits wide circuits, or narrower circuits: projection="compiled", '
-    'values="compiled", tokens="pairwise", or fewer tokens and features'
+NARROWER = Message(
+    "Use {backend:aer}, which splits wide circuits, or narrower circuits: "
+    "{projection:compiled}, {values:compiled}, {tokens:pairwise}, or fewer tokens and "
+    "features"
 )
-_STATIC = 'Use softmax="compiled" with values="channel" or values="compiled", which need no dynamic circuit'
+_STATIC = Message(
+    "Use {softmax:compiled} with {values:channel} or {values:compiled}, which need no dynamic circuit"
+)
 
 
 def check_template(template: QuantumCircuit, target: Target, what: str, backend: str) -> None:
@@ -31,13 +35,13 @@ def check_template(template: QuantumCircuit, target: Target, what: str, backend:
     if target.num_qubits and template.num_qubits > target.num_qubits:
         raise ValueError(
             f"the {what} circuit needs {template.num_qubits} qubits, but {backend} has "
-            f"{target.num_qubits}. {NARROWER}"
+            f"{target.num_qubits}. " + NARROWER
         )
     for step in steps(template):
         if (step.branches or step.name == "reset") and step.name not in target:
             lack = "feed-forward" if step.branches else "reset"
             raise ValueError(
-                f"the {what} circuit needs {step.name!r}, but {backend} has no {lack}. {_STATIC}"
+                f"the {what} circuit needs {step.name!r}, but {backend} has no {lack}. " + _STATIC
             )
 
 
@@ -50,7 +54,7 @@ def check_circuit(circuit: QuantumCircuit, target: Target, what: str, backend: s
         if step.name == "barrier":
             continue
         if device and (fault := _device_fault(step)):
-            raise ValueError(f"the {what} circuit has {fault}, which {backend} does not accept. {_STATIC}")
+            raise ValueError(f"the {what} circuit has {fault}, which {backend} does not accept. " + _STATIC)
         if step.branches:
             continue
         two_qubit_gates += len(step.qubits) == 2
@@ -58,16 +62,18 @@ def check_circuit(circuit: QuantumCircuit, target: Target, what: str, backend: s
             continue
         seen.add((step.name, step.qubits))
         if step.name not in target:
-            raise ValueError(f"the {what} circuit holds {step.name!r}, which is no gate of {backend}. {cure}")
+            raise ValueError(
+                f"the {what} circuit holds {step.name!r}, which is no gate of {backend}. " + cure
+            )
         if not target.instruction_supported(step.name, step.qubits):
             raise ValueError(
                 f"the {what} circuit has {step.name!r} on qubits {step.qubits}, where {backend} does not "
-                f"offer it. {cure}"
+                "offer it. " + cure
             )
     if device and two_qubit_gates > MAX_TWO_QUBIT_GATES:
         raise ValueError(
             f"the {what} circuit has {two_qubit_gates:,} two-qubit gates, but {backend} takes at most "
-            f"{MAX_TWO_QUBIT_GATES:,}. {NARROWER}"
+            f"{MAX_TWO_QUBIT_GATES:,}. " + NARROWER
         )
 
 

@@ -14,11 +14,12 @@ from qiskit import qpy
 from qiskit.circuit import QuantumCircuit
 from qiskit.transpiler import Target
 
+from qattn._util.messages import Message
 from qattn._util.storage import Document
 from qattn.compilation.circuit_analysis import condition_bits, steps
 from qattn.compilation.costs import duration
 from qattn.compilation.dispatch import Pub
-from qattn.compilation.sampler_options import for_shots
+from qattn.compilation.sampler_options import for_shots, is_twirled
 
 #: The device time that a job takes before its first execution.
 JOB_SECONDS = 2.0
@@ -161,11 +162,7 @@ def _shares(shots: int, most: int) -> Iterator[int]:
 def _twirls(options: Document, shots: int) -> int:
     """In how many variants each binding runs."""
     twirling = for_shots(options, shots)[0].get("twirling", {})
-    return int(twirling["num_randomizations"]) if _is_twirled(options) else 1
-
-
-def _is_twirled(options: Document) -> bool:
-    return any(options.get("twirling", {}).get(kind) for kind in ("enable_gates", "enable_measure"))
+    return int(twirling["num_randomizations"]) if is_twirled(options) else 1
 
 
 class _Footprint(NamedTuple):
@@ -204,7 +201,7 @@ def _footprint(circuit: QuantumCircuit, target: Target) -> _Footprint:
 def _as_sent(footprint: _Footprint, options: Document) -> tuple[int, int]:
     """Bounds on the bytes and on the busiest qubit's instructions, after twirling and decoupling."""
     size, instructions, layers = footprint.size, footprint.instructions, footprint.layers
-    if _is_twirled(options):
+    if is_twirled(options):
         size += layers * (_TWIRL_BYTES + _TWIRL_QUBIT_BYTES * footprint.qubits)
         instructions += layers * _TWIRL
     if options.get("dynamical_decoupling", {}).get("enable"):
@@ -226,7 +223,7 @@ def _check_fits(pub: Pub, alone: _Usage, limits: Limits) -> None:
                 name, name.replace("_", " ")
             )
             raise ValueError(
-                f"one binding of the {pub.circuit.name} circuit takes {need:,.0f} {unit}, but a job holds at "
-                f'most {getattr(limits, name):,.0f}. Use softmax="compiled" and values="compiled", or fewer '
-                "tokens and features"
+                f"one binding of the {pub.circuit.name} circuit takes {need:,.0f} {unit}, but a job holds "
+                f"at most {getattr(limits, name):,.0f}. "
+                + Message("Use {softmax:compiled} and {values:compiled}, or fewer tokens and features")
             )

@@ -148,7 +148,7 @@ def options_for(circuits: Sequence[QuantumCircuit], mitigate: bool, own: Documen
         options["dynamical_decoupling"] = dict(_DECOUPLING)
     for key, value in own.items():
         options[key] = options[key] | value if key in options else value
-    if branches and (_twirls(options) or options.get("dynamical_decoupling", {}).get("enable")):
+    if branches and (is_twirled(options) or options.get("dynamical_decoupling", {}).get("enable")):
         raise ValueError(
             "sampler_options turn on twirling or dynamical decoupling, which IBM's sampler cannot apply to "
             "circuits with feed-forward. Leave them out, and qattn applies them where they can be."
@@ -162,7 +162,7 @@ def for_shots(options: Document, shots: int) -> tuple[Document, int]:
     Twirling gives each randomization the same number of shots. The sampler's own choice rounds up to a
     multiple of 64, so qattn looks for one that divides the shots.
     """
-    if not _twirls(options):
+    if not is_twirled(options):
         return options, shots
     twirling = options["twirling"]
     draws, each = twirling.get("num_randomizations", "auto"), twirling.get("shots_per_randomization", "auto")
@@ -182,7 +182,8 @@ def for_shots(options: Document, shots: int) -> tuple[Document, int]:
     return options | {"twirling": twirling}, draws * each
 
 
-def _twirls(options: Document) -> bool:
+def is_twirled(options: Document) -> bool:
+    """Whether the options twirl gates or measurements."""
     twirling = options.get("twirling", {})
     return bool(twirling.get("enable_gates") or twirling.get("enable_measure"))
 

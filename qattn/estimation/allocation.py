@@ -9,9 +9,10 @@ import numpy as np
 from scipy.optimize import brentq
 
 from qattn._util.arrays import Floats, Integers
+from qattn._util.messages import Message
 from qattn.estimation.variance_model import Shots, VarianceModel
 from qattn.experiments.decoders import RowDecoder
-from qattn.model.options import MAX_SHOTS
+from qattn.options.options import MAX_SHOTS
 
 #: A row keeps at least this many shots, so that its error bars mean something.
 LEAST_KEPT = 100
@@ -92,8 +93,8 @@ def whole_shots(shots: Floats, any_shots: bool) -> Integers:
     """Planned shots rounded up. A device's job has one shot count, so there they are multiples of a unit."""
     if shots.max() > MAX_SHOTS:
         raise ValueError(
-            f"this precision needs {shots.max():.1e} shots of one circuit, and the limit is {MAX_SHOTS:.0e}; "
-            "ask for less, or use shots=None for exact probabilities"
+            f"this precision needs {shots.max():.1e} shots of one circuit, and the limit is "
+            f"{MAX_SHOTS:.0e}; " + Message("ask for less, or use {shots:None} for exact probabilities")
         )
     if any_shots or not shots.any():
         return np.ceil(shots).astype(np.int64)
@@ -107,6 +108,6 @@ def too_few_kept(decoder: RowDecoder, binding: int, fate: str) -> ValueError:
     share = max(decoder.kept_share[binding], 1e-300)
     return ValueError(
         f"row {decoder.rows[binding]} {fate}, since about {share:.2g} of them pass; it needs "
-        f"{LEAST_KEPT / share:,.0f} shots to keep {LEAST_KEPT}. Take more shots, lower beta, or "
-        'use softmax="compiled"'
+        f"{LEAST_KEPT / share:,.0f} shots to keep {LEAST_KEPT}. "
+        + Message("Take more shots, lower beta, or use {softmax:compiled}")
     )

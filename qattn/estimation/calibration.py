@@ -20,7 +20,7 @@ LEAST_GAIN = 0.05
 _RIDGE = 1e-3
 
 
-def _inverse_confusion(outcomes: Outcomes) -> Floats:
+def inverse_confusion(outcomes: Outcomes) -> Floats:
     """For each binding and classical bit, the 2 × 2 matrix from what was read to what was there."""
     bits, inverses = np.arange(sum(outcomes.registers.values())), []
     for calibration in outcomes.readout:
@@ -46,7 +46,7 @@ def kept(outcomes: Outcomes, register: str) -> Outcomes:
         # Probes that are kept in the same way show what misreading does.
         probes = tuple(kept(part, register) for part in outcomes.probes)
         return replace(outcomes.where(outcomes.read(register) == 0), probes=probes)
-    inverse, weight = _inverse_confusion(outcomes), outcomes.weight.astype(float)
+    inverse, weight = inverse_confusion(outcomes), outcomes.weight.astype(float)
     for bit in range(outcomes.offset(register), outcomes.offset(register) + outcomes.registers[register]):
         weight = weight * inverse[outcomes.binding, bit, 0, outcomes.outcome >> bit & 1]
     return replace(outcomes, weight=weight)
@@ -57,7 +57,7 @@ def corrected(outcomes: Outcomes, *registers: str) -> Floats:
     table = outcomes.table(*registers)
     if not outcomes.readout:
         return table
-    inverse, shape = _inverse_confusion(outcomes), table.shape
+    inverse, shape = inverse_confusion(outcomes), table.shape
     bits = [
         outcomes.offset(name) + bit for name in registers[::-1] for bit in range(outcomes.registers[name])
     ]

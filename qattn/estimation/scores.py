@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qattn._util.arrays import Flags, Floats, Integers
+from qattn._util.messages import Message
 from qattn.estimation.amplitude import likeliest_overlaps
 from qattn.estimation.means import Means, decode_means, placed
 from qattn.experiments.decoders import MeanDecoder, Quantity
@@ -118,8 +119,10 @@ def warn_if_rounded(means: Mapping[Quantity, Means], mask: Flags) -> None:
     if np.max(errors) > _NOTABLE_ROUND_OFF:
         *_, row, column = np.unravel_index(np.argmax(errors), mask.shape)
         warnings.warn(
-            f"the weights nearly send a token of the pair ({row}, {column}) to zero, so round-off may leave "
-            f'{np.max(errors):.0e} in its score; projection="compiled" avoids that',
+            (
+                f"the weights nearly send a token of the pair ({row}, {column}) to zero, so round-off may "
+                f"leave {np.max(errors):.0e} in its score; " + Message("{projection:compiled} avoids that")
+            ),
             stacklevel=2,
         )
 
@@ -141,13 +144,13 @@ def _check_norm(norm: Means, used: Flags, weights: str) -> None:
     exact = not norm.variance.any()
     if not (lost := used & (norm.mean <= 10 * norm.resolution * exact)).any():
         return
-    shots, cure = norm.shots[lost][0], 'use projection="compiled"'
+    shots, cure = norm.shots[lost][0], Message("use {projection:compiled}")
     if exact:
         measure = "round-off leaves no way to"
     else:
         measure = f"{shots:,.0f} {'shot' if shots == 1 else 'shots'} cannot"
-        cure = f"take at least {100 * shots:,.0f} shots on a noiseless backend, or {cure}"
+        cure = f"take at least {100 * shots:,.0f} shots on a noiseless backend, or " + cure
     raise ValueError(
-        f"{measure} tell the post-selection rate of {weights} on the token in {first_row(lost)} from 0, "
-        f"since {weights} nearly sends it to zero; {cure}"
+        f"{measure} tell the post-selection rate of {weights} on the token in {first_row(lost)} "
+        f"from 0, since {weights} nearly sends it to zero; " + cure
     )

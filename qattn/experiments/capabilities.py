@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from qattn._util.messages import Mention, Message
+
 
 @dataclass(frozen=True)
 class Capabilities:
@@ -36,6 +38,20 @@ class Capabilities:
     tile_qubits: int = 12
     memory_qubits: int | None = None
     gate_error: float | None = None
+
+    def check_memory(self, qubits: int, what: str, cure: Mention) -> None:
+        """Raise ``ValueError`` if a simulator cannot hold the state of that many qubits."""
+        if self.memory_qubits is not None and qubits > self.memory_qubits:
+            raise ValueError(
+                Message(
+                    "simulating these {what} needs the memory of {qubits} qubits, and the limit is {limit}; "
+                    "{cure} fits",
+                    what=what,
+                    qubits=qubits,
+                    limit=self.memory_qubits,
+                    cure=cure,
+                )
+            )
 
 
 #: An imagined noiseless device on which every pair of qubits is coupled.

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import cache, partial
-from typing import Annotated, Literal, TypeAlias
+from typing import Annotated, ClassVar, Literal, TypeAlias
 
 import numpy as np
 from pydantic import Field, PlainSerializer, PlainValidator, TypeAdapter
@@ -136,7 +136,23 @@ class LoadDecoder:
         return 0
 
 
-Decoder: TypeAlias = MeanDecoder | RowDecoder | LoadDecoder
+@dataclass(frozen=True, eq=False)
+class SampleDecoder:
+    """Each binding gives a distribution, in which misreading of the ``corrected`` bits is undone."""
+
+    corrected: tuple[int, ...]
+    kind: Literal["sample"] = "sample"
+
+    head: ClassVar[int] = 0
+    tests: ClassVar[int] = 0
+
+
+Decoder: TypeAlias = MeanDecoder | RowDecoder | LoadDecoder | SampleDecoder
+
+
+def measures_scores(decoder: Decoder) -> bool:
+    """Whether it reads a circuit that comes before the rows."""
+    return isinstance(decoder, MeanDecoder)
 
 
 @cache

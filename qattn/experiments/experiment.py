@@ -10,6 +10,7 @@ import numpy as np
 from qiskit.circuit import QuantumCircuit
 
 from qattn._util.arrays import Floats, Integers
+from qattn._util.messages import Message
 from qattn.circuits.multiplexer import MultiplexedRy
 from qattn.experiments.decoders import Decoder
 from qattn.experiments.outcomes import Outcomes
@@ -78,7 +79,10 @@ class Experiment:
         if (angles := (self.bindings + self.probes) * self.template.size) > MAX_ANGLES:
             raise ValueError(
                 f"the {self.name} circuit needs {angles:,} angles, and the limit is {MAX_ANGLES:,}; "
-                'backend="aer" with tokens="superposed" and softmax="compiled" fits, without keep_counts'
+                + Message(
+                    "{backend:aer} with {tokens:superposed} and {softmax:compiled} fits, without "
+                    "{keep_counts}"
+                )
             )
         return self.template.parameterized_circuit
 

@@ -5,39 +5,41 @@ from __future__ import annotations
 import os
 import time
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager
+from contextlib import contextmanager
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic, TypeAlias, TypeVar, cast
 
 from qiskit.transpiler import PassManager
 
 from qattn._util.checks import as_real
+from qattn._util.messages import Message
 from qattn.backends.budget import Budget
-from qattn.backends.engine import BlockingEngine, CompilingEngine, Engine, Progress
-from qattn.backends.ibm.account import Account
-from qattn.backends.ibm.device import Device
-from qattn.backends.ibm.engine import IBMEngine
-from qattn.backends.ibm.modes import mode_and_backend
-from qattn.backends.names import resolve
-from qattn.backends.record import Record, RecordFile
-from qattn.backends.relocation import measurements
-from qattn.backends.submission import Round, Submission
+from qattn.backends.engine import Engine
+from qattn.backends.names import reopen
+from qattn.backends.record import RecordFile
+from qattn.backends.submission import Submission
 from qattn.backends.tracking import open_bills, read_bills
-from qattn.jobs.local_service import LocalService
+from qattn.jobs.drive import drive
+from qattn.jobs.journals import RunJournal
 from qattn.jobs.replay import Replay
-from qattn.jobs.rounds import budget_seconds, next_round
 from qattn.jobs.status import JobStatus, estimated_seconds, status_of
-from qattn.jobs.version_1 import Version1Reader
 from qattn.model.task import Task
+from qattn.options.options import DECLARATIONS, Progress
 from qattn.planning.layers import Layers
 from qattn.planning.plan import Plan
+from qattn.planning.sampling import Sampling
 from qattn.planning.settings import Settings
 from qattn.results.result import Result
+from qattn.results.samples import Samples
+
+T = TypeVar("T", Result, Samples)
+#: What a record may be about: a layer with its tokens, or a caller's circuit with its bindings.
+RecordedTask: TypeAlias = Task | Sampling
 
 
-class Job:
+class Job(Generic[T]):
     """A run and its record. Get one from :func:`qattn.submit` or :meth:`load`.
 
     All its state is in the record, so any number of handles and processes may share one run.
@@ -56,7 +58,7 @@ class Job:
         backend: Any = None,
         pass_manager: PassManager | None = None,
         max_seconds: float | None = None,
-    ) -> Job:
+    ) -> Job[Any]:
         """The run whose record is at ``path``. This does not contact IBM.
 
         Args:
@@ -69,23 +71,18 @@ class Job:
             max_seconds: A budget for the whole run, in place of the one that it was submitted with. It also
                 wins over a ``max_execution_time`` in the sampler's options that proves too short.
         """
-        if max_seconds is not None and as_real(max_seconds, "max_seconds") <= 0:
-            raise ValueError(f"max_seconds must be above 0, but is {max_seconds!r}")
+        if max_seconds is not None:
+            DECLARATIONS["max_seconds"].checked(max_seconds, "max_seconds")
         file = RecordFile(path)
         record = file.read()
         if record.transpiled is None and pass_manager is not None:
             raise ValueError("This run was submitted without a pass_manager, so it cannot take one now.")
         if record.transpiled is not None and pass_manager is None:
             pass_manager = Replay(record.transpiled)
-        if record.instance is None:
-            options = record.sampler_options or None
-            opening = partial(
-                resolve, backend or record.backend, pass_manager=pass_manager, sampler_options=options
-            )
-            return cls(file, opening, max_seconds)
-        device = _device(record, backend)
-        engine = IBMEngine(device, pass_manager=pass_manager, sampler_options=record.sampler_options)
-        return cls(file, lambda: engine, max_seconds)
+        opening = cache(partial(reopen, record, backend, pass_manager))
+        if backend is not None:
+            opening()
+        return cls(file, opening, max_seconds)
 
     @property
     def record(self) -> Path:
@@ -100,16 +97,17 @@ class Job:
         """
         record = self._file.read()
         if not (offline or record.finished):
-            with self._pointing():
-                record = self._submission.look()
+            with self._submission() as submission:
+                record = submission.look()
         elif not offline and record.forecast and open_bills(record):
-            read_bills(self._submission.device, record)
+            read_bills(self._open_engine(), record)
         return status_of(record, self._file)
 
-    def result(self, timeout: float | None = None, *, progress: Progress | None = None) -> Result:
+    def result(self, timeout: float | None = None, *, progress: Progress | None = None) -> T:
         """Wait for each stage, send the next, and return the result.
 
-        The result is worked out from the counts in the record, so a finished run needs no network.
+        The result is worked out from the counts in the record, so a finished run needs no network. That of a
+        run of :func:`qattn.sample` is its :class:`Samples`.
 
         Args:
             timeout: The seconds to wait, after which ``TimeoutError`` is raised and the jobs go on.
@@ -122,65 +120,59 @@ class Job:
         if timeout is not None and timeout != float("inf") and as_real(timeout, "timeout") < 0:
             raise ValueError(f"timeout must be None or at least 0 seconds, but is {timeout!r}")
         deadline = None if timeout is None else time.monotonic() + timeout
-        task, settings = self._stored()
-        if (stored := self._file.read().result) is not None:
-            result = Result.from_dict(stored, str(self.record))
-            return replace(result, record=str(self.record), _reference=task.reference)
-        for plan in self._plans(task, settings):
-            if not plan.done:
-                with self._pointing():
-                    self._submission.collect(plan.spent.rounds, self._round(plan), deadline, progress)
-        record = self._file.read()
-        record = record if record.finished else self._file.finish()
-        result = replace(plan.result(), record=str(self.record))
-        if record.instance is None:
-            return result
-        bills = [charge.billed for charge in record.charges()]
-        billed = None if None in bills else float(sum(bill or 0 for bill in bills))
-        return replace(result, seconds=estimated_seconds(record), billed_seconds=billed)
+        record, (task, settings) = self._file.read(), self._stored()
+        result: Result | Samples
+        if record.result is None:
+            engine = None if record.finished else self._open_engine()
+            result = drive(
+                _plan(task, settings), engine, self._journal(settings), progress, deadline=deadline
+            ).result()
+            record = self._file.finish()
+            bills = [charge.billed for charge in record.charges()]
+            billed = None if None in bills else float(sum(bill or 0 for bill in bills))
+            result = replace(result, seconds=estimated_seconds(record), billed_seconds=billed)
+        elif isinstance(task, Task):
+            result = replace(Result.from_dict(record.result, str(self.record)), _reference=task.reference)
+        else:
+            result = Samples.from_dict(record.result, str(self.record))
+        return cast(T, replace(result, record=str(self.record)))
 
     def cancel(self) -> JobStatus:
         """Cancel the jobs that wait or run, send no more, and return the status. Finished jobs are kept."""
         if not self._file.read().finished:
-            with self._pointing():
-                self._submission.cancel()
+            with self._submission() as submission:
+                submission.cancel()
         return self.status(offline=True)
 
     def resend(self) -> None:
         """Send again the jobs that failed or were cancelled, and only those. This spends device time."""
         if self._file.read().finished:
             return
+        with self._submission() as submission:
+            submission.renew()
         task, settings = self._stored()
-        with self._pointing():
-            self._submission.renew()
-            plan = next(self._plans(task, settings))
-            # A stage that follows a finished one is not missing, and goes only when the run is collected.
-            if not plan.done and plan.spent.rounds < max(len(self._file.read().stages), 1):
-                self._submission.send(plan.spent.rounds, self._round(plan))
+        drive(_plan(task, settings), submission.engine, self._journal(settings), wait=False)
 
     def __repr__(self) -> str:
         return f"Job.load({str(self.record)!r})"
 
-    @cached_property
-    def _engine(self) -> CompilingEngine:
-        engine = self._open_engine()
-        if not isinstance(engine, CompilingEngine):
-            raise self._file.damaged("it holds neither stages nor a result")
-        return engine
+    def _journal(self, settings: Settings) -> RunJournal:
+        cure = Message(
+            "give a larger {max_seconds} to Job.load or to {collect}", collect=self._file.command("collect")
+        )
+        budget = replace(Budget.of(settings.options, self._file.read().forecast), cure=cure)
+        if self._max_seconds is not None:
+            budget = replace(budget, seconds=self._max_seconds, option="max_seconds", renewed=True)
+        return RunJournal(self._file, budget)
 
-    @cached_property
-    def _submission(self) -> Submission:
-        engine, settings = self._engine, self._stored()[1]
-        cure = f"give a larger max_seconds to Job.load or to {self._file.command('collect')}"
-        seconds = self._max_seconds or budget_seconds(settings.options)
-        budget = Budget(seconds, cure, self._file.read().forecast)
-        if isinstance(engine, IBMEngine):
-            budget = replace(budget, job_cap=engine.job_cap, raises_job_cap=self._max_seconds is not None)
-            return Submission(self._file, engine, engine.device, budget)
-        assert isinstance(engine, BlockingEngine)
-        return Submission(self._file, engine, LocalService(engine, settings.shot_seed), budget)
+    @contextmanager
+    def _submission(self) -> Iterator[Submission]:
+        """For what sends no new job, and so needs no budget."""
+        settings = self._stored()[1]
+        with self._file.pointed_at(self._journal(settings).resume):
+            yield Submission(self._file, self._open_engine(), Budget(), settings.shot_seed)
 
-    def _stored(self) -> tuple[Task, Settings]:
+    def _stored(self) -> tuple[RecordedTask, Settings]:
         """The task and the settings in the record."""
         task = self._file.read().task
         if task is None:
@@ -189,52 +181,12 @@ class Job:
                 "If that call did not finish, make it again, and it takes up these jobs."
             )
         try:
-            return Task.from_dict(task), Settings.from_dict(task)
+            return (Sampling if "circuit" in task else Task).from_dict(task), Settings.from_dict(task)
         except ImportError:  # Its circuits need a newer Qiskit.
             raise
         except Exception as error:  # QPY raises many kinds.
             raise self._file.damaged(f"its task cannot be read: {error!r:.300}") from None
 
-    def _plans(self, task: Task, settings: Settings) -> Iterator[Plan[Result]]:
-        """The plan before each round whose counts the caller must get into the record, and at its end."""
-        plan, version_1 = Plan(Layers.of(task, settings), settings), Version1Reader(settings)
-        record = self._file.read()
-        while not plan.done:
-            number = plan.spent.rounds
-            if number >= len(record.stages) or record.stages[number].missing:
-                yield plan
-                record = self._file.read()
-            stage = record.stages[number]
-            assert isinstance(plan.work, Layers)
-            with self._file.decoding():
-                decoders = version_1.decoders(stage, plan.work.current) if stage.decoders is None else None
-                measured = measurements(record, number, decoders)
-            plan = plan.after(measured, sum(one.cost for one in record.charges() if one.stage == number))
-        yield plan
 
-    def _round(self, plan: Plan[Result]) -> Round:
-        return partial(next_round, plan, self._engine, self._submission.budget, self._file, plan.spent.rounds)
-
-    def _pointing(self) -> AbstractContextManager[None]:
-        return self._submission.pointing_at_record(f"{self._file.command('collect')} carries on from it.")
-
-
-def _device(record: Record, backend: object) -> Device:
-    """The device of a run, by the login of the caller's ``backend`` if one is given."""
-    settings = record.use_fractional_gates, record.calibration_id
-    if backend is None:
-        return Device(record.backend, Account(record.account, record.instance), *settings, record.mode)
-    mode, own = mode_and_backend(backend)
-    device = Device.of(own, mode) if hasattr(own, "service") else None
-    if device is None or (device.name, device.account.instance) != (record.backend, record.instance):
-        raise ValueError(
-            f"backend must be the IBMBackend {record.backend} of the instance {record.instance}, "
-            f"where the run was submitted, not {backend!r:.80}."
-        )
-    # A record of version 1 does not tell how its backend was opened.
-    if settings not in ((False, None), (device.use_fractional_gates, device.calibration_id)):
-        raise ValueError(
-            f"backend must be opened as the run's was, with use_fractional_gates={settings[0]} and "
-            f"calibration_id={settings[1]!r}."
-        )
-    return device
+def _plan(task: RecordedTask, settings: Settings) -> Plan[Any]:
+    return Plan(Layers.of(task, settings) if isinstance(task, Task) else task, settings)

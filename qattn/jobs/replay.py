@@ -6,8 +6,8 @@ from collections.abc import Iterable, Mapping
 
 from qiskit.circuit import QuantumCircuit
 
+from qattn._util.errors import DeviceError
 from qattn._util.packing import pack_circuits, unpack_circuits
-from qattn.backends.errors import DeviceError
 from qattn.compilation.compiler import Compiler
 from qattn.compilation.fingerprint import circuit_fingerprint
 from qattn.experiments.experiment import Experiment

@@ -24,11 +24,11 @@ from qattn.estimation.amplitude import schedule
 from qattn.estimation.scores import cells_in_use
 from qattn.experiments.decoders import Decoder, MeanDecoder, RowDecoder
 from qattn.experiments.outcomes import Outcomes
-from qattn.model.routes import QSVT
 from qattn.planning.head import Head
-from qattn.planning.heads import Heads
+from qattn.planning.layers import Layers
+from qattn.planning.plan import Plan
 from qattn.planning.rows.experiments import row_decoder
-from qattn.planning.rows.softmax import coherent_sources, reloaded_sources
+from qattn.planning.scores.dot import DotScore
 from qattn.planning.scores.experiments import mean_decoder
 from qattn.planning.scores.tiles import tiles_of
 from qattn.planning.settings import Settings
@@ -125,12 +125,13 @@ class _FirstRound:
 class Version1Reader:
     """Works out the decoders of one record's stages, which it must be given in order."""
 
-    def __init__(self, settings: Settings) -> None:
-        self._settings = settings
+    def __init__(self) -> None:
         self._first_round: list[_FirstRound] = []
 
-    def decoders(self, stage: Stage, heads: Heads) -> list[Decoder]:
-        """The decoder of each experiment, where ``heads`` are as the stages before have left them."""
+    def decoders(self, stage: Stage, plan: Plan[object]) -> list[Decoder]:
+        """The decoder of each experiment, where the plan is as the stages before have left it."""
+        assert isinstance(plan.work, Layers)
+        heads, settings = plan.work.current, plan.settings
         sent = [
             _Sent(
                 name, slot_map, [stage.pub(k) for k, pub in enumerate(stage.pubs) if pub.experiment == number]
@@ -143,11 +144,11 @@ class Version1Reader:
             if head.estimate is not None:
                 continue
             if waiting[0].name == "row":
-                decoders += self._rows(number, head, waiting)
+                decoders += self._rows(number, head, waiting, settings)
             elif not first:
                 decoders += self._top_ups(number, waiting)
-            if first and (self._settings.options.reloads or isinstance(self._settings.options.softmax, QSVT)):
-                decoders += self._all_scores(number, head, waiting)
+            if first and not head.softmax.reports_scores:
+                decoders += self._all_scores(number, head, waiting, settings)
         if waiting:
             raise ValueError(f"its {waiting[0].name} circuit is none that its task has")
         if first:
@@ -157,21 +158,21 @@ class Version1Reader:
             ]
         return [one.with_probes(decoder) for one, decoder in zip(sent, decoders, strict=True)]
 
-    def _rows(self, number: int, head: Head, waiting: list[_Sent]) -> Iterator[RowDecoder]:
-        assert head.encoding is not None
-        if self._settings.options.reloads:
-            sources = reloaded_sources(head.problem, head.scores().values, self._settings)
-        else:
-            sources = coherent_sources(head.problem, head.encoding, self._settings)
+    def _rows(
+        self, number: int, head: Head, waiting: list[_Sent], settings: Settings
+    ) -> Iterator[RowDecoder]:
+        sources = head.sources(settings)
         for rows, _ in sources.groups:
             for some in _taken(waiting, len(rows)):
                 yield row_decoder(number, rows[some], sources)
 
-    def _all_scores(self, number: int, head: Head, waiting: list[_Sent]) -> Iterator[MeanDecoder]:
-        assert head.encoding is not None
-        estimator = self._settings.options.estimator
+    def _all_scores(
+        self, number: int, head: Head, waiting: list[_Sent], settings: Settings
+    ) -> Iterator[MeanDecoder]:
+        assert isinstance(head.score, DotScore)
+        estimator = settings.options.estimator
         counts: Sequence[int | None] = [None] if estimator is None else schedule(estimator.depth)
-        for quantity in head.encoding.quantities:
+        for quantity in head.score.quantities:
             wanted = cells_in_use(head.problem.mask, quantity)
             for iterations in counts:
                 widths = dict(waiting[0].slot_map.registers)
@@ -179,7 +180,7 @@ class Version1Reader:
                     wanted, [widths.get(name, 0) for name in ("query_bits", "key_bits")[: wanted.ndim - 1]]
                 )
                 for some in _taken(waiting, len(tiles.cells)):
-                    yield mean_decoder(number, head.encoding, quantity, tiles.some(some), iterations)
+                    yield mean_decoder(number, head.score.encoding, quantity, tiles.some(some), iterations)
 
     def _top_ups(self, number: int, waiting: list[_Sent]) -> Iterator[MeanDecoder]:
         for earlier in self._first_round:

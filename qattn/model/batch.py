@@ -10,6 +10,7 @@ from qiskit.circuit import QuantumCircuit
 
 from qattn._util.arrays import Array, Flags
 from qattn._util.checks import as_array
+from qattn._util.messages import Message
 from qattn.model.inputs import as_mask, as_tokens
 
 
@@ -74,5 +75,5 @@ def _each(check: Callable[[Any], Any], batch: Sequence[Any] | Array) -> list[Arr
         try:
             checked.append(check(one))
         except ValueError as error:
-            raise ValueError(f"in sequence {number}, {error}") from None
+            raise ValueError(Message("in sequence {number}, {error}", number=number, error=error)) from None
     return checked

@@ -11,6 +11,7 @@ from qiskit.quantum_info import DensityMatrix, Statevector
 
 from qattn._util.arrays import Array, Flags, Floats
 from qattn._util.checks import as_matrix, refuse_entries
+from qattn._util.messages import Message
 from qattn.circuits.standard_gates import gates_only, given_circuits
 
 #: Tokens: rows of probabilities, or circuits that prepare them.
@@ -50,7 +51,8 @@ def as_distributions(data: Any, name: str, normalize: bool) -> Floats:
     if off.any() and not normalize:
         row = int(np.argmax(off))
         raise ValueError(
-            f"row {row} of {name} sums to {sums[row]:g}, not 1; pass normalize=True for counts or percentages"
+            f"row {row} of {name} sums to {sums[row]:g}, not 1; "
+            + Message("pass {normalize:True} for counts or percentages")
         )
     return _on_simplex(x)
 
@@ -67,7 +69,7 @@ def as_value_matrix(data: Any, d: int) -> Floats:
     if off.any():
         cure = "divide each column by its sum"
         if (np.abs(rows - 1) <= _SUM_SLACK).all():
-            cure = "its rows do, so it looks transposed: pass w_v.T"
+            cure = "its rows do, so it looks transposed: pass w_v.T, with its rows and columns swapped"
         raise ValueError(f"column {np.argmax(off)} of w_v sums to {columns[np.argmax(off)]:g}, not 1; {cure}")
     return np.ascontiguousarray(_on_simplex(w_v.T).T)
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from qattn._util.arrays import Array, Flags, Floats
 from qattn._util.checks import as_array, as_real
+from qattn._util.messages import Message
 from qattn.model.problem import MAX_TOKENS
 
 P = ParamSpec("P")
@@ -61,7 +62,7 @@ def check_flags(dropout_p: Any, scale: Any, **switches: Any) -> None:
         if not isinstance(switch, bool | np.bool_):
             raise ValueError(f"{name} must be True or False, but is {switch!r}{cure * (name == 'is_causal')}")
     if isinstance(scale, bool | np.bool_):
-        raise ValueError(f"scale must be a number or None, but is {scale!r}{cure}")
+        raise ValueError(f"scale must be a number or None, but is {scale!r}" + cure)
     if not 0 <= as_real(dropout_p, "dropout_p") <= 1:
         raise ValueError(f"dropout_p is {dropout_p!r}, but must be from 0 to 1")
 
@@ -107,7 +108,8 @@ def logits_shape(query: Shape, key: Shape, value: Shape, enable_gqa: bool) -> Sh
         batch = np.broadcast_shapes(q[:-2], k[:-2], v[:-2])
     except ValueError:
         raise ValueError(
-            f"{shapes}, whose batch axes do not broadcast; for heads that share keys pass enable_gqa=True"
+            f"{shapes}, whose batch axes do not broadcast; "
+            + Message("for heads that share keys pass {enable_gqa:True}")
         ) from None
     if max(q[-2], k[-2]) > MAX_TOKENS:
         raise ValueError(f"{shapes}, and the limit is {MAX_TOKENS:,} tokens; attend over shorter windows")
@@ -173,4 +175,4 @@ def _bias(attn_mask: Any, shape: Shape) -> Floats:
 def _refuse(array: Array, wrong: Flags, name: str, cure: str) -> None:
     if wrong.any():
         place = np.argwhere(wrong)[0].tolist()
-        raise ValueError(f"{name}{place} is {array[tuple(place)]}; {cure}")
+        raise ValueError(f"{name}{place} is {array[tuple(place)]}; " + cure)

@@ -11,10 +11,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from qattn._util.arrays import Array, Flags, Floats
+from qattn._util.messages import Message
 from qattn.circuits.ansatz import Ansatz
 from qattn.circuits.softmax import shifted_logits
 from qattn.model.layer import Attention
-from qattn.model.options import Options
+from qattn.options.options import Options
 
 MAX_TOKENS = 4096
 MAX_FEATURES = 1024
@@ -48,6 +49,9 @@ class ScoreProblem:
     w_q: Array | Ansatz
     w_k: Array | Ansatz
     mask: Flags
+
+    #: Its line in the table of scores.
+    score = "dot"
 
     @property
     def d(self) -> int:
@@ -150,8 +154,8 @@ class Problem:
                 f"{sequences:,} sequences of {n:,} × {m:,} pairs are past the limit of {MAX_PAIRS:,} pairs; "
                 f"run at most {MAX_PAIRS // (n * m):,} of them at a time"
             )
-        if n * m * d > MAX_BOUND_WORK and not (options.tokens == "superposed" and options.reloads):
+        if n * m * d > MAX_BOUND_WORK and not (options.tokens == "superposed" and options.softmax.reloads):
             raise ValueError(
                 f"{size} needs more than the {MAX_BOUND_WORK:,} angles that this route may bind; "
-                'backend="aer" with tokens="superposed" and softmax="compiled" fits'
+                + Message("{backend:aer} with {tokens:superposed} and {softmax:compiled} fits")
             )

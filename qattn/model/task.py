@@ -53,6 +53,11 @@ class Task:
             raise ValueError(f"the sequences of a batch share their labels; give one list of {n} names")
         return cls(layer, given.x, given.mask(mask), as_labels(labels, x, n), given.batched)
 
+    @property
+    def quantum_input(self) -> bool:
+        """Whether the tokens are states that the host does not know."""
+        return are_circuits(self.x)
+
     def as_given(self, array: Array) -> Array:
         """An array with a first axis of sequences, less that axis if the caller's tokens had none."""
         return array if self.batched else array[0]

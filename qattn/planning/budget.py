@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from qattn._util.errors import BudgetError
 from qattn.compilation.limits import JOB_SECONDS, least_cap
 from qattn.compilation.staging import workload
 from qattn.estimation.allocation import best_shots
@@ -84,10 +85,8 @@ def fitted(experiments: list[Experiment], seconds: float, fill: bool, settings: 
         factor *= (
             max(seconds - overhead, 0.01 * seconds) / max(needed - overhead, 0.5) * (1 - 0.005 * 1.5**attempt)
         )
-    raise ValueError(
-        f"seconds={settings.options.seconds:g} is too little: a round of this run needs at least "
-        f"{least:.3g} s, of which each job takes {JOB_SECONDS:g} s, and {max(seconds, 0):.3g} s are left"
-    )
+    budget = settings.options.seconds or 0.0
+    raise BudgetError("seconds", budget, budget - seconds + least, capped=True)
 
 
 def _scaled(experiment: Experiment, factor: float) -> Experiment:

@@ -9,17 +9,20 @@ from functools import cached_property
 import numpy as np
 
 from qattn._util.arrays import Floats, shares
+from qattn._util.messages import Mention
 from qattn._util.storage import Document
+from qattn.circuits.tree import width
 from qattn.estimation.allocation import LEAST_KEPT, whole_shots
 from qattn.estimation.cut_rows import measured_cut_rows
 from qattn.estimation.logits import NoisyLogits
 from qattn.estimation.means import Means
 from qattn.estimation.rows import Rows, measured_rows, measured_values
-from qattn.estimation.scores import Scores, measured_means, scores_of, warn_if_rounded
+from qattn.estimation.scores import Scores, scores_of, warn_if_rounded
 from qattn.estimation.variance_model import Shots, Target, VarianceModel
 from qattn.experiments.decoders import Decoder, LoadDecoder, Part, Quantity, RowDecoder
 from qattn.experiments.experiment import Experiment, Measurement
 from qattn.model.problem import Problem, RowProblem
+from qattn.options.routes import SCORES, class_in
 from qattn.planning.cutting import Cut, choose_cut
 from qattn.planning.precision import (
     ScoreShots,
@@ -29,10 +32,9 @@ from qattn.planning.precision import (
 from qattn.planning.route_notes import RouteNotes
 from qattn.planning.rows.cut import load_experiments, value_loads
 from qattn.planning.rows.experiments import row_experiments
-from qattn.planning.rows.softmax import Sources, check_route, coherent_sources, reloaded_sources
-from qattn.planning.scores.encoding import ScoreEncoding, score_encoding
-from qattn.planning.scores.experiments import score_experiments
+from qattn.planning.scores.score import Score
 from qattn.planning.settings import Settings
+from qattn.planning.softmaxes.softmax import Softmax, Sources
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +58,8 @@ class Head:
 
     Attributes:
         problem: Its rows.
-        encoding: Its score circuits, or None where the logits are given.
+        score: How its scores are measured, or None where the logits are given.
+        softmax: How they become attention.
         cut: Which of its circuits are cut.
         slack: Its part of the precision. The square is its layer's part of a budget of device time.
         means: The overlaps and norms, pooled over the rounds that are done.
@@ -66,7 +69,8 @@ class Head:
     """
 
     problem: RowProblem
-    encoding: ScoreEncoding | None
+    score: Score | None
+    softmax: Softmax
     cut: Cut
     slack: float
     means: Mapping[Quantity, Means] = field(default_factory=dict)
@@ -78,9 +82,18 @@ class Head:
     def of(cls, problem: Problem, settings: Settings, slack: float = 1.0) -> Head:
         """A head that has not begun."""
         problem.check_size(settings.options)
-        check_route(problem.rows, settings)
-        encoding = None if problem.scores is None else score_encoding(problem.scores, settings)
-        return cls(problem.rows, encoding, choose_cut(problem, encoding, settings), slack)
+        rows, softmax, capabilities = problem.rows, settings.options.softmax, settings.capabilities
+        assert isinstance(softmax, Softmax)
+        softmax.check(rows, capabilities)
+        if settings.options.values == "feedforward":
+            # Each reading of the feature register is a branch with a state of its own.
+            capabilities.check_memory(
+                3 * width(rows.d) + 3, "branches of values", Mention("values", "channel")
+            )
+        score: Score | None = None
+        if problem.scores is not None:
+            score = class_in(SCORES, problem.scores.score).of(problem.scores, settings)
+        return cls(rows, score, softmax, choose_cut(rows, score, softmax, settings), slack)
 
     def precision(self, settings: Settings) -> float:
         """The error that its rows may have, or 0 if none was asked for."""
@@ -100,7 +113,7 @@ class Head:
     ) -> Head:
         """The head after a round has run."""
         problem, decoders = self.problem, [measurement.decoder for measurement in measurements]
-        means = measured_means(measurements, problem.mask, rng)
+        means = {} if self.score is None else self.score.measured(measurements, problem.mask, rng)
         head = self.after(decoders, means, settings)
         whole = [
             (decoder, outcomes) for _, decoder, outcomes, _ in measurements if isinstance(decoder, RowDecoder)
@@ -124,7 +137,7 @@ class Head:
         warn_if_rounded(head.means, problem.mask)
         if settings.mitigated and (precision := self.precision(settings)):
             warn_if_too_noisy(attention, output, precision, settings)
-        if settings.options.reloads and variance.any():
+        if self.softmax.reloads and variance.any():
             values = problem.value_rows()
             if problem.quantum_input:
                 values = measured_values([outcomes for _, outcomes in whole], problem)
@@ -151,9 +164,7 @@ class Head:
 
     def sources(self, settings: Settings) -> Sources:
         """The circuit that prepares each row's source register, at the scores so far."""
-        if self.encoding is None or settings.options.reloads:
-            return reloaded_sources(self.problem, self.scores().values, settings)
-        return coherent_sources(self.problem, self.encoding, settings)
+        return self.softmax.sources(self.problem, self.score, self.scores().values, settings.capabilities)
 
     def value_loads(self, settings: Settings) -> dict[Part, Floats]:
         """What cut rows load after their source. Whole rows have no such parts."""
@@ -171,8 +182,8 @@ class Head:
         self, number: int, due: ScoreShots, settings: Settings, rng: np.random.Generator
     ) -> list[Experiment]:
         """The experiments that give each pair and token the shots that are due."""
-        assert self.encoding is not None
-        return score_experiments(number, self.encoding, due.shots, settings, rng, due.name, self.cut.scores)
+        assert self.score is not None
+        return self.score.experiments(number, due.shots, settings, rng, due.name, self.cut.scores)
 
     def row_experiments(
         self, number: int, sources: Sources, shots: Shots, settings: Settings, rng: np.random.Generator
@@ -188,7 +199,7 @@ class Head:
         if self.cut.rows is None:
             return row_experiments(number, problem, sources, of_rows, settings, rng)
         experiments = []
-        if options.softmax is None:
+        if self.softmax.is_load:
             loads = {"source": shares(np.exp(problem.logits(self.scores().values))), **loads}
         else:
             experiments = row_experiments(number, problem.sources_alone(), sources, of_rows, settings, rng)

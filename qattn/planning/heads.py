@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from qattn.compilation.limits import JOB_SECONDS
 from qattn.experiments.experiment import Experiment, Measurement
+from qattn.model.problem import Problem
 from qattn.planning.forecast import predicted_head
 from qattn.planning.head import Estimate, Head
 from qattn.planning.plan import Spent
@@ -22,6 +23,11 @@ class Heads:
     """Independent heads with their rounds merged, so that they wait in a device's queue as one."""
 
     heads: tuple[Head, ...]
+
+    @classmethod
+    def of(cls, problems: Iterable[Problem], settings: Settings, slack: float = 1.0) -> Heads:
+        """Heads that have not begun."""
+        return cls(tuple(Head.of(problem, settings, slack) for problem in problems))
 
     @property
     def done(self) -> bool:

@@ -8,12 +8,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qattn._util.arrays import Array, Flags, Floats, shares
+from qattn._util.messages import Message
 from qattn.experiments.experiment import Experiment, Measurement
 from qattn.model.bias import compounded_bias
 from qattn.model.layer import Attention, Layer, MultiHead, Stack, by_head, heads_of, merge
 from qattn.model.problem import Problem, are_circuits
 from qattn.model.task import Task
-from qattn.planning.head import Estimate, Head
+from qattn.planning.head import Estimate
 from qattn.planning.heads import Heads
 from qattn.planning.plan import Spent
 from qattn.planning.settings import Settings
@@ -114,7 +115,7 @@ def _in_sequence(layer: Layer) -> tuple[Layer, ...]:
 
 
 def _heads(layer: Layer, x: Array, mask: Flags, settings: Settings, slack: float) -> Heads:
-    return Heads(tuple(Head.of(Problem.of(head, x, mask), settings, slack) for head in heads_of(layer)))
+    return Heads.of((Problem.of(head, x, mask) for head in heads_of(layer)), settings, slack)
 
 
 def _combined(layer: Layer, parts: Sequence[Estimate]) -> Estimate:
@@ -188,7 +189,9 @@ def _slacks(task: Task, settings: Settings) -> tuple[float, ...]:
     """Each layer's part of the precision, less where the layers after it magnify an error."""
     layers, x, precision = _in_sequence(task.layer), task.x, settings.options.precision
     if settings.options.attention_precision is not None and len(layers) > 1:
-        raise ValueError("attention_precision is about one layer's rows; give a Stack precision or shots")
+        raise ValueError(
+            Message("{attention_precision} is about one layer's rows; give a Stack precision or shots")
+        )
     slacks, rng = [len(layers) ** -0.5] * len(layers), np.random.default_rng(0)
     if precision is None or are_circuits(x):
         return tuple(slacks)

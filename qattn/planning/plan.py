@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,6 +10,7 @@ from typing import Generic, Protocol, Self, TypeVar
 import numpy as np
 from qiskit.primitives import SamplerPubResult
 
+from qattn._util.errors import BudgetError
 from qattn.compilation.stage import SamplerPub, Stage
 from qattn.compilation.staging import make_stage
 from qattn.estimation.allocation import too_few_kept
@@ -157,27 +157,21 @@ class Plan(Generic[T]):
 
     def predicted(self) -> tuple[list[list[Experiment]], Plan[T]]:
         """Those rounds, and the plan that they are expected to end in."""
-        plan, rounds = self, []
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
-            while not plan.done:
-                rounds.append(plan._next_round())
-                seconds = (
-                    0.0 if self.settings.options.seconds is None else round_seconds(rounds[-1], self.settings)
-                )
-                spent = replace(
-                    plan.spent, rounds=plan.spent.rounds + 1, seconds=plan.spent.seconds + seconds
-                )
-                plan = Plan(plan._predicted_work(rounds[-1]), self.settings, spent)
+        plan, rounds = replace(self, settings=replace(self.settings, forecast=True)), []
+        while not plan.done:
+            rounds.append(plan._next_round())
+            seconds = (
+                0.0 if self.settings.options.seconds is None else round_seconds(rounds[-1], self.settings)
+            )
+            spent = replace(plan.spent, rounds=plan.spent.rounds + 1, seconds=plan.spent.seconds + seconds)
+            plan = Plan(plan._predicted_work(rounds[-1]), plan.settings, spent)
         return rounds, plan
 
     def check_budget(self, seconds: float) -> None:
         """Refuse further device time that would take the run past ``max_seconds``."""
-        budget, total = self.settings.options.max_seconds, self.spent.seconds + seconds
-        if budget is not None and total > budget:
-            raise ValueError(
-                f"this run needs about {total:.3g} s of device time, which is over max_seconds={budget:g}; "
-                "take fewer shots or tokens, or raise max_seconds"
-            )
+        budget = self.settings.options.max_seconds
+        if budget is not None and self.spent.seconds + seconds > budget:
+            raise BudgetError("max_seconds", budget, seconds, self.spent.seconds)
 
     def _next_round(self) -> list[Experiment]:
         """The work's next experiments. Under a budget of time, the last round takes just what is left."""

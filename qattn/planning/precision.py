@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qattn._util.arrays import Floats, Integers
+from qattn._util.messages import Message
 from qattn.estimation.allocation import (
     LEAST_KEPT,
     best_shots,
@@ -24,10 +25,9 @@ from qattn.estimation.scores import NORM_AXES
 from qattn.estimation.variance_model import Shots, VarianceModel
 from qattn.experiments.decoders import Quantity
 from qattn.model.problem import RowProblem
-from qattn.planning.rows.softmax import Sources
-from qattn.planning.scores.encoding import ScoreEncoding
-from qattn.planning.scores.experiments import even_shots
+from qattn.planning.scores.score import Score
 from qattn.planning.settings import Settings
+from qattn.planning.softmaxes.softmax import Sources
 
 #: The fewest shots that a norm is planned with, since a score is divided by it.
 LEAST_NORM_SHOTS = 400
@@ -49,7 +49,7 @@ class ScoreShots(NamedTuple):
 
 def shots_for_precision(
     problem: RowProblem,
-    encoding: ScoreEncoding,
+    score: Score,
     means: Mapping[Quantity, Means],
     model_and_floors: Callable[[], tuple[VarianceModel, Shots]],
     rounds: int,
@@ -61,11 +61,11 @@ def shots_for_precision(
     The pilot's shots count towards the scores, so none is wasted.
     """
     if not means:
-        pilot = even_shots(encoding, problem.mask, LEAST_NORM_SHOTS)
+        pilot = score.even_shots(problem.mask, LEAST_NORM_SHOTS)
         return ScoreShots(pilot | {"overlap": problem.mask * least_pair_shots(settings)}, "pilot")
     norms: dict[Quantity, Integers] = {}
     for quantity, norm in means.items():
-        passed = norm.shots * norm.mean / encoding.quantities[quantity].scale
+        passed = norm.shots * norm.mean / score.scale(quantity)
         if quantity != "overlap" and (more := 9 * norm.shots * (passed < _LEAST_PASSED)).any():
             norms[quantity] = whole_shots(more, settings.capabilities.any_shots)
     if norms:
@@ -85,11 +85,14 @@ def shots_for_precision(
     )
     if shortfall(rows_alone) <= 1 and total(rows_alone) <= 1.1 * total(best):
         return rows_alone
-    wanted = _next_step({quantity: best[quantity] for quantity in encoding.quantities}, floors, model)
+    wanted = _next_step({quantity: best[quantity] for quantity in score.quantities}, floors, model)
     more_scores = top_up(wanted, means, 1.03, settings)
     if rounds < _MOST_ROUNDS and more_scores is not None:
         return more_scores
-    warnings.warn(f"{rounds} rounds did not reach the precision; the error bars say what did", stacklevel=2)
+    if not settings.forecast:
+        warnings.warn(
+            f"{rounds} rounds did not reach the precision; the error bars say what did", stacklevel=2
+        )
     return best
 
 
@@ -144,8 +147,12 @@ def coherent_row_shots(problem: RowProblem, sources: Sources, precision: float, 
     """The rows' shots on a route that reloads nothing. They suit the flattest rows, so no pilot is needed."""
     if sources.bias_bound >= precision:
         raise ValueError(
-            f"this route's bias of up to {sources.bias_bound:.1e} is above the precision of "
-            f'{precision:g}; give FeedForward more tests or QSVT a lower tolerance, or use softmax="compiled"'
+            Message(
+                "this route's bias of up to {bias:.1e} is above the precision of {wanted:g}; give "
+                "FeedForward more tests or QSVT a lower tolerance, or use {softmax:compiled}",
+                bias=sources.bias_bound,
+                wanted=precision,
+            )
         )
     allowed = problem.mask.sum(axis=-1)
     flat = problem.mask / allowed[..., None]

@@ -10,10 +10,8 @@ import numpy as np
 from qattn.estimation.amplitude import schedule
 from qattn.estimation.variance_model import Shots, Target
 from qattn.experiments.experiment import Experiment
-from qattn.model.options import DEFAULT_SHOTS
-from qattn.model.routes import QSVT
+from qattn.options.options import DEFAULT_SHOTS
 from qattn.planning.budget import shot_costs, shots_for_seconds
-from qattn.planning.forecast import flat_means
 from qattn.planning.head import Head
 from qattn.planning.precision import (
     LEAST_NORM_SHOTS,
@@ -22,8 +20,7 @@ from qattn.planning.precision import (
     shots_for_precision,
     top_up,
 )
-from qattn.planning.scores.encoding import ScoreEncoding
-from qattn.planning.scores.experiments import even_shots
+from qattn.planning.scores.score import Score
 from qattn.planning.settings import Settings
 
 # Where a score can move its logit by more than this, rows may be peaked, and a pilot that takes this share
@@ -43,14 +40,14 @@ def next_round(
         settings: The plan's settings.
         rng: Chooses the probes.
     """
-    options, encoding, mask = settings.options, head.encoding, head.problem.mask
+    options, score, mask = settings.options, head.score, head.problem.mask
     due = _shots_due(head, seconds, settings, rng)
     if isinstance(due, ScoreShots):
         return head.score_experiments(number, due, settings, rng)
     experiments = head.row_experiments(number, head.sources(settings), due, settings, rng)
-    if isinstance(options.softmax, QSVT) and encoding is not None:
+    if score is not None and not (head.softmax.reloads or head.softmax.reports_scores):
         # Nothing in these rows measures a score, so the scores come from tests of their own.
-        pairs = even_shots(encoding, mask, DEFAULT_SHOTS if options.planned else options.shots)
+        pairs = score.even_shots(mask, DEFAULT_SHOTS if options.planned else options.shots)
         experiments += head.score_experiments(number, ScoreShots(pairs), settings, rng)
     return experiments
 
@@ -58,40 +55,40 @@ def next_round(
 def _shots_due(
     head: Head, seconds: float | None, settings: Settings, rng: np.random.Generator
 ) -> ScoreShots | Shots:
-    options, encoding, problem = settings.options, head.encoding, head.problem
+    options, score, problem = settings.options, head.score, head.problem
     precision = head.precision(settings)
-    if not options.reloads and precision:
+    if not head.softmax.reloads and precision:
         shots = coherent_row_shots(problem, head.sources(settings), precision, settings)
         return head.even_row_shots(shots.mean(), settings) | {"source": shots}
-    if options.reloads and encoding is not None:
+    if head.softmax.reloads and score is not None:
         if seconds is not None:
-            return _shots_for_seconds(head, encoding, seconds, settings, rng)
+            return _shots_for_seconds(head, score, seconds, settings, rng)
         if precision:
             targets: list[Target] = ["output" if options.precision else "attention"]
             model = partial(head.variance_model, targets, settings)
-            return shots_for_precision(problem, encoding, head.means, model, head.rounds, precision, settings)
+            return shots_for_precision(problem, score, head.means, model, head.rounds, precision, settings)
         if not head.means:
-            return ScoreShots(even_shots(encoding, problem.mask, options.shots))
+            return ScoreShots(score.even_shots(problem.mask, options.shots))
     return head.even_row_shots(options.shots or DEFAULT_SHOTS, settings)
 
 
 def _shots_for_seconds(
-    head: Head, encoding: ScoreEncoding, seconds: float, settings: Settings, rng: np.random.Generator
+    head: Head, score: Score, seconds: float, settings: Settings, rng: np.random.Generator
 ) -> ScoreShots | Shots:
     """Even shots for the scores, a top-up where rows may be peaked, and then the rows."""
     mask, estimator = head.problem.mask, settings.options.estimator
-    even = even_shots(encoding, mask, DEFAULT_SHOTS)
+    even = score.even_shots(mask, DEFAULT_SHOTS)
 
     # A trial of all the circuits, which is never run, shows what a shot of each costs.
     trial_shots = head.even_row_shots(DEFAULT_SHOTS, settings)
     trial_shots |= {quantity: shots.astype(float) for quantity, shots in even.items()}
     trial = head.score_experiments(0, ScoreShots(even), settings, rng)
     # Before any score is measured, the rows are taken to be flat.
-    known = head if head.means else replace(head, means=flat_means(trial, encoding, mask, settings))
+    known = head if head.means else replace(head, means=score.typical(trial, mask, settings))
     trial += known.row_experiments(0, known.sources(settings), trial_shots, settings, rng)
 
     model, floors = known.variance_model(["attention", "output"], settings)
-    least = even_shots(encoding, mask, LEAST_NORM_SHOTS)
+    least = score.even_shots(mask, LEAST_NORM_SHOTS)
     least["overlap"] = mask * (1 if estimator is None else len(schedule(estimator.depth)))
     if not head.means:
         floors |= {quantity: shots.astype(float) for quantity, shots in least.items()}
@@ -106,6 +103,6 @@ def _shots_for_seconds(
         }
         return ScoreShots(first, "pilot" if pilot else None)
     if pilot and head.rounds == 1:
-        wanted = {quantity: best[quantity] for quantity in encoding.quantities}
+        wanted = {quantity: best[quantity] for quantity in score.quantities}
         return top_up(wanted, head.means, 1.0, settings) or best
     return best

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from qattn._util.storage import Document
-from qattn.experiments.decoders import Decoder, LoadDecoder, MeanDecoder, RowDecoder
+from qattn.experiments.decoders import Decoder, LoadDecoder, MeanDecoder, RowDecoder, measures_scores
 from qattn.planning.settings import Settings
 
 
@@ -28,14 +28,16 @@ class RouteNotes:
         """The notes after one more round."""
         qubits, cut, uncalibrated = self.qubits, set(self.cut), set(self.uncalibrated)
         for decoder in decoders:
-            what = "scores" if isinstance(decoder, MeanDecoder) else "rows"
-            if not isinstance(decoder, RowDecoder) and decoder.cut is not None:
+            what = "scores" if measures_scores(decoder) else "rows"
+            if isinstance(decoder, MeanDecoder | LoadDecoder) and decoder.cut is not None:
                 qubits, cut = max(qubits, decoder.cut), cut | {what}
             # A mitigated load goes without probes only where it has no two-qubit gate.
-            probed = decoder.known is not None or (isinstance(decoder, LoadDecoder) and settings.mitigated)
+            probed = getattr(decoder, "known", None) is not None or (
+                isinstance(decoder, LoadDecoder) and settings.mitigated
+            )
             if settings.capabilities.noisy and not probed:
-                measures_scores = isinstance(decoder, RowDecoder) and "tests" in decoder.route
-                uncalibrated |= {what, "scores"} if measures_scores else {what}
+                with_scores = isinstance(decoder, RowDecoder) and "tests" in decoder.route
+                uncalibrated |= {what, "scores"} if with_scores else {what}
         return RouteNotes(qubits, frozenset(cut), frozenset(uncalibrated))
 
     def to_dict(self) -> Document:

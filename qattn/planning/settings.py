@@ -6,11 +6,11 @@ from dataclasses import asdict, dataclass
 
 import numpy as np
 
+from qattn._util.messages import Mention, Message
 from qattn._util.storage import Document
 from qattn.compilation.compiler import Compiler
 from qattn.experiments.capabilities import Capabilities
-from qattn.model.options import Options
-from qattn.model.routes import FeedForward, PostSelect
+from qattn.options.options import Options
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,8 @@ class Settings:
         entropy: The number that all random numbers come from.
         compiler: Transpiles for the backend. It is None where circuits run as they are built.
         sampler_options: As in ``workload``, since they shape a round's jobs.
+        quantum_input: The tokens are states that the host does not know.
+        forecast: The plan is only being looked ahead in, so it gives no warnings.
     """
 
     options: Options
@@ -30,9 +32,29 @@ class Settings:
     entropy: int
     compiler: Compiler | None = None
     sampler_options: Document | None = None
+    quantum_input: bool = False
+    forecast: bool = False
 
     def __post_init__(self) -> None:
-        _check_backend(self.options, self.capabilities)
+        options, name = self.options, self.capabilities.name
+        if options.exact and not self.capabilities.exact:
+            raise ValueError(
+                Message(
+                    "{shots:None} asks for exact probabilities, which {name} cannot give; "
+                    "give a number of shots, or use {backend:aer}",
+                    name=name,
+                )
+            )
+        if options.dynamic and not (self.capabilities.feedforward and self.capabilities.reset):
+            option = "softmax" if options.softmax.dynamic else "values"
+            raise ValueError(
+                Message(
+                    "{name} has no feed-forward, which {option} needs; "
+                    "{softmax:compiled} with {values:channel} works there",
+                    name=name,
+                    option=Mention(option, options.names()[option]),
+                )
+            )
 
     @property
     def mitigated(self) -> bool:
@@ -61,7 +83,8 @@ class Settings:
         """The compiler, where device time is to be estimated."""
         if self.compiler is None:
             raise ValueError(
-                f"seconds is a budget of device time, and {self.capabilities.name} is no device; "
+                Message("{seconds}")
+                + f" is a budget of device time, and {self.capabilities.name} is no device; "
                 "give shots or a precision, or use a fake or realistic device"
             )
         return self.compiler
@@ -92,26 +115,3 @@ class Settings:
         return cls(
             Options.from_dict(data["options"]), Capabilities(**data["capabilities"]), int(data["entropy"])
         )
-
-
-def _check_backend(options: Options, capabilities: Capabilities) -> None:
-    """Refuse options that a backend cannot honour."""
-    if options.exact and not capabilities.exact:
-        raise ValueError(
-            f"shots=None asks for exact probabilities, which {capabilities.name} cannot give; "
-            'give a number of shots, or use backend="aer"'
-        )
-    if options.dynamic and not (capabilities.feedforward and capabilities.reset):
-        option = "softmax" if isinstance(options.softmax, FeedForward) else "values"
-        raise ValueError(
-            f'{capabilities.name} has no feed-forward, which {option}="feedforward" needs; '
-            'softmax="compiled" with values="channel" works there'
-        )
-    route = options.softmax
-    if isinstance(route, PostSelect) and not capabilities.reset and not route.amplify:
-        count = route.stages if isinstance(route.stages, int) else len(route.stages)
-        if count > 1:
-            raise ValueError(
-                f"{capabilities.name} cannot reset a qubit, which {count} post-selection stages need; "
-                'PostSelect(stages=1) and softmax="compiled" work there'
-            )

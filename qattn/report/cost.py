@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 
 from qiskit.circuit import QuantumCircuit
 
+from qattn._util.messages import Mention, Message, either
 from qattn._util.storage import Document
 from qattn.compilation import costs
 from qattn.compilation.circuit_analysis import mid_circuit_measurements
@@ -15,7 +17,7 @@ from qattn.compilation.dispatch import Pub
 from qattn.compilation.staging import workload
 from qattn.compilation.targets import has_errors
 from qattn.experiments.experiment import Experiment
-from qattn.model.options import Options
+from qattn.planning.settings import Settings
 from qattn.report.fault_tolerant import TCost, t_cost
 
 #: A circuit that is less likely than this to run without an error earns a warning.
@@ -148,17 +150,50 @@ def _cost(experiments: Sequence[Experiment], pubs: Sequence[Pub], compiler: Comp
     )
 
 
-def noise_warning(name: str, cost: Cost, route: Document, options: Options) -> str | None:
-    """A warning if noise will swamp the circuit of that name, with the cures that the route leaves."""
-    if cost.error is None or 1 - cost.error >= LEAST_SUCCESS:
-        return None
-    choices = ("softmax", "values") if name == "row" else ("projection",)
-    cures = [f'{option}="compiled"' for option in choices if route[option] != "compiled"]
-    cures += ['tokens="pairwise"'] * (name != "row" and route["tokens"] != "pairwise")
-    cures += ['estimator="sampling"'] * (name != "row" and route["estimator"] != "sampling")
-    cures += ['cut="auto"'] * (options.cut is None and route["softmax"] == "compiled")
-    chance = f"about {1 - cost.error:.0%}" if cost.error < 0.99 else "under 1%"
-    return (
-        f"noise will swamp the {name} circuit on {route['backend']}: with {cost.two_qubit_gates:,} two-qubit "
-        f"gates, {chance} of its shots run without an error. Try {' or '.join([*cures, 'a smaller layer'])}"
-    )
+def warn_of_noise(rounds: Sequence[Sequence[Experiment]], settings: Settings) -> None:
+    """Give the warnings of :func:`noise_warnings`, before a run."""
+    if settings.capabilities.noisy and settings.compiler is not None:
+        for note in noise_warnings(rounds, settings):
+            warnings.warn(note, stacklevel=4)
+
+
+def noise_warnings(rounds: Sequence[Sequence[Experiment]], settings: Settings) -> list[str]:
+    """A warning for each name of circuits that noise will swamp, with the cures that are left."""
+    compiler, worst = settings.require_compiler(), dict[str, tuple[int, float, Experiment]]()
+    for experiment in (one for experiments in rounds for one in experiments):
+        compiled = compiler.compile(experiment)
+        found = costs.two_qubit_gates(compiled.single), compiled.error, experiment
+        worst[experiment.name] = max(worst.get(experiment.name, found), found, key=lambda one: one[:2])
+    return [
+        Message(
+            "noise will swamp the {name} circuit on {device}: with {gates:,} two-qubit gates, {chance} of "
+            "its shots run without an error. Try {cures}",
+            name=name,
+            device=settings.capabilities.name,
+            gates=gates,
+            chance=f"about {1 - error:.0%}" if error < 0.99 else "under 1%",
+            cures=either(_cures(name, settings)),
+        )
+        for name, (gates, error, _) in worst.items()
+        if 1 - error < LEAST_SUCCESS
+    ]
+
+
+def _cures(name: str, settings: Settings) -> list[str | Mention]:
+    if name == "sample":
+        return ["a shorter circuit"]
+    options = settings.options
+    wanted = {"softmax": "compiled", "values": "compiled"}
+    if name != "row":
+        wanted = {"projection": "compiled", "tokens": "pairwise", "estimator": "sampling"}
+    if settings.quantum_input:
+        # The host does not know such tokens, and so can neither compile nor cut them.
+        wanted = {
+            option: choice for option, choice in wanted.items() if option not in ("projection", "values")
+        }
+    cures = [
+        Mention(option, choice) for option, choice in wanted.items() if options.names()[option] != choice
+    ]
+    if options.cut is None and options.softmax.name == "compiled" and not settings.quantum_input:
+        cures.append(Mention("cut", "auto"))
+    return [*cures, "a smaller layer"]

@@ -11,6 +11,7 @@ import qiskit.synthesis
 
 from qattn._util.arrays import Floats, Integers
 from qattn._util.checks import as_real
+from qattn._util.messages import Message
 from qattn._util.versions import require
 from qattn.experiments.experiment import Experiment
 from qattn.report.rotations import Rotations, blocks, is_multiple, rotations_of
@@ -37,7 +38,13 @@ def checked_error(value: object) -> float:
     """``synthesis_error`` as a number, if it is a usable one and Qiskit can synthesise."""
     error = as_real(value, "synthesis_error")
     if not LEAST_ERROR <= error < 1:
-        raise ValueError(f"synthesis_error must be at least {LEAST_ERROR:g} and below 1, but is {error:g}")
+        raise ValueError(
+            Message(
+                "{synthesis_error} must be at least {least_error:g} and below 1, but is {error:g}",
+                least_error=LEAST_ERROR,
+                error=error,
+            )
+        )
     require("qiskit", "2.3", "the Clifford+T synthesis that counts T gates")
     return error
 

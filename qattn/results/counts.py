@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from itertools import accumulate, pairwise
 
 import numpy as np
 from qiskit.circuit import Parameter, QuantumCircuit, QuantumRegister
@@ -72,22 +73,27 @@ def _with_calibration(measurement: Measurement) -> Iterator[ExperimentCounts]:
     assert sweep is not None
     values, probes = np.split(sweep.values, [outcomes.bindings])
     copies = np.zeros(outcomes.bindings, dtype=np.int64) if outcomes.copy is None else outcomes.copy
-    yield ExperimentCounts(name, sweep.circuit, values, _tables(outcomes), copies, decoder_to_dict(decoder))
+    yield ExperimentCounts(
+        name, sweep.circuit, values, count_tables(outcomes), copies, decoder_to_dict(decoder)
+    )
     for kind, circuit, rows, by_copy in (
         ("probe", sweep.circuit, probes, outcomes.probes),
         ("readout", _readout_circuit(sweep.circuit), np.array([[0.0], [np.pi]]), outcomes.readout),
     ):
         if by_copy:
-            counts = [table for part in by_copy for table in _tables(part)]
+            counts = [table for part in by_copy for table in count_tables(part)]
             bindings, copies = np.tile(rows, (len(by_copy), 1)), np.arange(len(by_copy)).repeat(len(rows))
             yield ExperimentCounts(f"{name} {kind}", circuit, bindings, counts, copies, None)
 
 
-def _tables(outcomes: Outcomes) -> list[dict[str, float]]:
+def count_tables(outcomes: Outcomes, *, spaced: bool = False) -> list[dict[str, float]]:
+    """For each binding, the weight of each bit string. With ``spaced``, a space parts the registers."""
     tables: list[dict[str, float]] = [{} for _ in range(outcomes.bindings)]
-    bits, columns = sum(outcomes.registers.values()), (outcomes.binding, outcomes.outcome, outcomes.weight)
+    widths, columns = list(outcomes.registers.values()), (outcomes.binding, outcomes.outcome, outcomes.weight)
+    ends = list(pairwise(accumulate(reversed(widths), initial=0)))
     for binding, outcome, weight in zip(*(column.tolist() for column in columns), strict=True):
-        tables[binding][f"{outcome:0{bits}b}"] = weight
+        bits = f"{outcome:0{sum(widths)}b}"
+        tables[binding][" ".join(bits[start:stop] for start, stop in ends) if spaced else bits] = weight
     return tables
 
 

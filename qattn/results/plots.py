@@ -33,10 +33,11 @@ class _Figure(Figure):
 def picture(figure: Figure, form: str) -> bytes:
     """The bytes of ``figure`` as a file of that form, such as ``png``."""
     content = io.BytesIO()
-    with warnings.catch_warnings():
-        # A label in a script that the font lacks is drawn with placeholders, which the reader can see.
-        warnings.filterwarnings("ignore", message=r"Glyph \d+ .*missing from|Matplotlib currently does not")
-        figure.savefig(content, format=form)
+    # A label in a script that the font lacks is drawn with placeholders, which the reader can see.
+    warnings.filterwarnings(
+        "ignore", r"Glyph \d+ .*missing from|Matplotlib currently does not", module=__name__
+    )
+    figure.savefig(content, format=form)
     return content.getvalue()
 
 

@@ -133,7 +133,7 @@ def attend(
 
     if gradient and torch.is_grad_enabled():
         # A device then keeps the record of this call, for a training run that is killed to take up.
-        options["_training"] = True
+        options["training"] = True
     flags: dict[str, Any] = {"is_causal": is_causal, "scale": scale, "enable_gqa": enable_gqa}
     call, inputs = _Call(float(dropout_p), flags, options), (query, key, value, mask)
     # With the twin, the circuits give the values alone.

@@ -152,7 +152,7 @@ def _within_budget(
     left: dict[str, Any] = {"max_seconds": max(budget - usage.seconds, 1e-9)}
     try:
         return attend(*call, gradient=gradient, **options | left)
-    except ValueError as error:
+    except qattn.BudgetError as error:
         error.add_note(
             f"earlier calls have taken {usage.seconds:.3g} s of the block's max_seconds={budget:g}"
         )

@@ -2,6 +2,7 @@
 
 import io
 import os
+import pickle
 import re
 import subprocess
 import sys
@@ -11,6 +12,7 @@ from pathlib import Path
 import pytest
 
 import qattn
+from qattn._util.messages import Message
 from qattn.cli import main, terminal
 from qattn.cli.errors import in_flags
 
@@ -71,19 +73,23 @@ def test_no_failure_shows_a_traceback(cli, monkeypatch, error, status, line):
 @pytest.mark.parametrize(
     ("python", "flags"),
     [
-        ("pass normalize=True for counts", "pass --normalize for counts"),
-        ('shots=None needs backend="aer".', "--shots exact needs --backend aer."),
-        ("try shots=2_000, or max_seconds=1.5.", "try --shots 2_000, or --max-seconds 1.5."),
+        (Message("pass {normalize:True} for counts"), "pass --normalize for counts"),
+        (Message("{shots:None} needs {backend:aer}."), "--shots exact needs --backend aer."),
         (
-            "PostSelect(stages=1) and softmax='qsvt' work",
-            "--softmax postselect --stages 1 and --softmax qsvt work",
+            Message("try {mitigate:False}, or {max_seconds:{s:g}}.", s=1.5),
+            "try --no-mitigate, or --max-seconds 1.5.",
         ),
-        ("it is over max_seconds", "it is over --max-seconds"),
+        ("it is over " + Message("{max_seconds}"), "it is over --max-seconds"),
+        (Message("{error}!", error=ValueError(Message("use {cut:False}"))), "use --cut none!"),
+        (
+            Message("{text} {shots}", text='{seed} shots=None backend="aer"'),
+            '{seed} shots=None backend="aer" --shots',
+        ),
         ("data/seed=1.csv: line 2: 'beta=2' is not", "data/seed=1.csv: line 2: 'beta=2' is not"),
     ],
 )
 def test_messages_name_flags(python, flags):
-    assert in_flags(python) == flags
+    assert in_flags(python) == in_flags(pickle.loads(pickle.dumps(ValueError(python)))) == flags
 
 
 def test_a_long_run_draws_a_bar_on_a_terminal(monkeypatch):

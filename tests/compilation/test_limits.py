@@ -33,7 +33,7 @@ def split_jobs(pubs, target, bounds=None, delay=250e-6):
 
 
 def estimate_seconds(engine, rounds):
-    return sum(map(engine.seconds, rounds))
+    return sum(sum(engine.estimates(one)) for one in rounds)
 
 
 def sizes(jobs):

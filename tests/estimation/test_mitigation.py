@@ -122,6 +122,6 @@ def test_a_run_that_noise_will_swamp_warns_before_it_spends(monkeypatch):
     def stop(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("qattn.backends.simulators.local.LocalEngine.execute", stop)
+    monkeypatch.setattr("qattn.backends.simulators.local.LocalEngine.counts", stop)
     with pytest.warns(UserWarning, match="noise will swamp the row"), pytest.raises(KeyboardInterrupt):
         qattn.run(*problem(8, 8), backend="fake_guadalupe", projection="compiled", cut=False)

@@ -2,6 +2,7 @@
 
 import json
 import math
+import pickle
 
 import pytest
 from hypothesis import given
@@ -10,6 +11,7 @@ from hypothesis import strategies as st
 import qattn
 from qattn.backends.budget import Budget
 from qattn.backends.record import Record
+from qattn.cli.errors import in_flags
 from qattn.compilation.limits import least_cap
 from qattn.compilation.stage import JobEntry, Stage
 from qattn.jobs import DeviceError
@@ -82,7 +84,7 @@ def test_few_seconds_are_refused_before_the_first_job_or_suffice(ibm, seconds):
     try:
         qattn.run(LAYER, X, seconds=seconds, **BY_TIME)
     except ValueError as refusal:
-        assert ("too little" in str(refusal), ibm.jobs, seconds < 8) == (True, {}, True)  # noqa: PT017
+        assert (f"over seconds={seconds}" in str(refusal), ibm.jobs, seconds < 8) == (True, {}, True)  # noqa: PT017
     else:
         assert sum(ibm.caps) <= seconds
 
@@ -99,7 +101,7 @@ def test_the_repetition_delay_is_estimated(ibm):
 
 
 def test_a_callers_own_cap_is_sent_unless_it_is_too_short(ibm):
-    with pytest.raises(ValueError, match=r"max_execution_time=20, but a job needs \d{3} s"):
+    with pytest.raises(ValueError, match=r"a job needs about \d{3} s.*over max_execution_time=20"):
         qattn.submit(LAYER, X, sampler_options={"max_execution_time": 20}, **LONG)
     with (
         pytest.raises(ValueError, match="max_execution_time=20"),
@@ -115,7 +117,7 @@ def test_a_callers_own_cap_is_sent_unless_it_is_too_short(ibm):
 def test_a_new_budget_wins_over_an_own_cap_that_proved_too_short(ibm, path):
     ibm.slowness = 2
     job = qattn.submit(LAYER, X, sampler_options={"max_execution_time": 5}, record=path, **QUICK)
-    with pytest.raises(DeviceError, match="max_execution_time=5, but a job needs 8 s"):
+    with pytest.raises(DeviceError, match=r"a job needs about 8 s.*over max_execution_time=5"):
         job.resend()
     assert_right(qattn.Job.load(path, max_seconds=60).result())
     assert len(ibm.jobs) == 3
@@ -125,8 +127,13 @@ def test_jobs_that_are_sent_again_count(ibm):
     ibm.fates = [("Failed", "The circuit was not valid.", 1519)] * 6
     job = qattn.submit(LAYER, X, max_seconds=12, **QUICK)
     job.resend()
-    with pytest.raises(DeviceError, match="with 10 s spent, which is over its budget of 12 s"):
+    with pytest.raises(DeviceError, match="counting 10 s spent, which is over max_seconds=12") as caught:
         job.resend()
+    error = pickle.loads(pickle.dumps(caught.value))
+    assert (error.option, error.needed, error.left, error.record) == ("max_seconds", 5, 2, job.record)
+    assert isinstance(error, qattn.BudgetError)
+    assert isinstance(error, ValueError)
+    assert "over --max-seconds 12" in in_flags(error)
     assert (len(ibm.jobs), ibm.billed, job.status().billed_seconds) == (2, 10, 10)
 
 
@@ -155,7 +162,7 @@ def test_a_high_bill_corrects_the_estimate_of_the_next_stage(ibm, path):
     ibm.slowness = 2
     job = qattn.submit(LAYER, X, max_seconds=30, record=path, **QUICK)
     # The second stage would fit by its first estimate, and be cancelled.
-    with pytest.raises(DeviceError, match="Stage 2 would take the run to about"):
+    with pytest.raises(DeviceError, match="counting 9 s spent, which is over max_seconds=14"):
         qattn.Job.load(path, max_seconds=ibm.billed + 5).result()
     assert len(ibm.jobs) == 1
     assert_right(job.result())
@@ -167,7 +174,7 @@ def test_a_job_that_reaches_its_cap_is_not_sent_again_with_the_same(ibm, path):
     told = r"job0 was cancelled at its cap of 5 s.*1305.*RAN TOO LONG.*--resend --max-seconds S"
     with pytest.raises(DeviceError, match=told):
         job.result()
-    with pytest.raises(DeviceError, match="over its budget of 9 s"):
+    with pytest.raises(DeviceError, match="over max_seconds=9"):
         job.resend()
     assert len(ibm.jobs) == 1
     assert qattn.Job.load(path, max_seconds=24).result().billed_seconds == ibm.billed <= 24

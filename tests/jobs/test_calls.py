@@ -72,7 +72,7 @@ def test_a_call_holds_its_budget_and_is_taken_up_whatever_its_seed(ibm):
     with pytest.raises(DeviceError, match="job1 failed"):
         qattn.scaled_dot_product_attention(Q, Q, Q, max_seconds=8, **options)
     assert sum(ibm.caps) <= 8
-    with pytest.raises(DeviceError, match=r"Stage 2 would take.*same call again with a larger max_seconds"):
+    with pytest.raises(DeviceError, match=r"counting 6 s spent.*same call again with a larger max_seconds"):
         qattn.scaled_dot_product_attention(Q, Q, Q, max_seconds=8, **options)
     result = qattn.scaled_dot_product_attention(Q, Q, Q, max_seconds=20, details=True, **options)
     exact = qattn.scaled_dot_product_attention(Q, Q, Q, shots=None)

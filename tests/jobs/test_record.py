@@ -63,7 +63,7 @@ def test_a_locked_record_can_be_read_but_not_changed(ibm, monkeypatch):
     [
         ('"stages": [', '"stages": ', "truncated"),
         ('"qattn.job"', '"qattn.result"', "not a qattn job file: it is a result file"),
-        ('"qattn.job", "version": 2', '"qattn.job", "version": 3', "upgrade qattn"),
+        ('"qattn.job", "version": 2', '"qattn.job", "version": 4', "upgrade qattn"),
         ('"stages"', '"stage"', "damaged .it lacks stages"),
         ('"sends"', '"sent"', "damaged .it lacks sends"),
         ('"state": "done"', '"state": "lost"', "damaged .stages.0.jobs.0.state"),

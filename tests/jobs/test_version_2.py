@@ -1,5 +1,6 @@
 """Unfinished records of version 2 are taken up, and nothing that they have paid for is paid again."""
 
+import hashlib
 import json
 from functools import partial
 
@@ -28,6 +29,17 @@ attend = partial(qattn.scaled_dot_product_attention, backend="ibm_lagos", shots=
 formula = partial(qattn.scaled_dot_product_attention, shots=None, details=True)
 assert_same = partial(np.testing.assert_allclose, rtol=0, atol=1e-7)
 
+
+def rounds_as_the_samples_did():
+    """A call's record is named by the bits of its angles, which processors round differently."""
+    x = np.linspace(0.01, 1, 4096)
+    values = np.exp(x), np.log(x), np.arctan2(x, x[::-1]), np.sin(x), x.reshape(64, 64) @ x.reshape(64, 64)
+    return hashlib.sha256(b"".join(one.tobytes() for one in values)).hexdigest()[:8] == "254bba07"
+
+
+same_arithmetic = pytest.mark.skipif(
+    not rounds_as_the_samples_did(), reason="this processor rounds differently"
+)
 pytestmark = pytest.mark.filterwarnings("ignore:noise will swamp")
 
 
@@ -92,6 +104,7 @@ def test_the_first_stage_ran(ibm, tmp_path, run):
 
 
 @pytest.mark.parametrize(("sample", "options"), [("call-all", {}), ("cut-call-all", {"cut": 2})])
+@same_arithmetic
 def test_a_call_was_killed_with_both_rounds_paid(ibm, sample, options):
     restore_calls(ibm, SAMPLES / sample)
     result, then = attend(Q, K, K, **options), returned(sample)
@@ -104,6 +117,7 @@ def test_a_call_was_killed_with_both_rounds_paid(ibm, sample, options):
     ("sample", "options", "rows"),
     [("call-first", {}, "job1"), ("cut-call-first", {"cut": 2}, "job1"), ("call-failed-second", {}, "job2")],
 )
+@same_arithmetic
 def test_a_call_ended_with_its_first_round_paid(ibm, sample, options, rows):
     restore_calls(ibm, SAMPLES / sample)
     result = attend(Q, K, K, **options)
@@ -111,6 +125,7 @@ def test_a_call_ended_with_its_first_round_paid(ibm, sample, options, rows):
     assert_within_error_bars(result, formula(Q, K, K))
 
 
+@same_arithmetic
 def test_a_training_step_was_killed_with_both_passes_paid(ibm):
     restore_calls(ibm, SAMPLES / "training-all")
     step = training_step()
@@ -119,6 +134,7 @@ def test_a_training_step_was_killed_with_both_passes_paid(ibm):
         assert_same(step[name], then, err_msg=name)
 
 
+@same_arithmetic
 def test_a_training_step_was_killed_between_its_passes(ibm):
     restore_calls(ibm, SAMPLES / "training-first")
     step, then = training_step(), returned("training-first")
@@ -136,6 +152,7 @@ def test_a_run_whose_rows_the_client_could_not_twirl(ibm, tmp_path):
     assert_within_error_bars(result, qattn.Attention.random(8, seed=0).reference(np.eye(8)))
 
 
+@same_arithmetic
 def test_a_call_whose_rows_the_client_could_not_twirl(ibm):
     restore_calls(ibm, SAMPLES / "kingston-call-crashed")
     result = attend(Q, Q, V, backend="ibm_kingston", cut=2)

@@ -106,7 +106,7 @@ def test_the_drop_in_keeps_one_budget_for_all_its_heads():
         ({"seconds": 60}, "aer is no device"),
         ({"seconds": 60, "shots": 10, **DEVICE}, "shots and seconds cannot go together"),
         ({"seconds": 0, **DEVICE}, "seconds must be above 0"),
-        ({"seconds": 2, **DEVICE}, "seconds=2 is too little"),
+        ({"seconds": 2, **DEVICE}, "which is over seconds=2"),
         ({"seconds": 60, "max_seconds": 30, **DEVICE}, "over max_seconds=30"),
     ],
 )

@@ -12,8 +12,8 @@ from qiskit.quantum_info import Statevector
 from qiskit_aer import AerSimulator
 
 import qattn
-from qattn.api.execution import execute
-from qattn.api.setup import open_task
+from qattn.api.setup import open_task, read_options
+from qattn.jobs.drive import finish
 from qattn.model.task import Task
 from qattn.planning.layers import Layers
 from qattn.planning.plan import Plan
@@ -173,10 +173,10 @@ def test_parts_must_fit():
 def test_a_task_survives_json(circuits):
     x = circuit_tokens()[0] if circuits else problem(3, 4)[1]
     options = {"softmax": qattn.PostSelect([0.5, 1.5]), "mask": "causal", "labels": ["a", "b", "c"]}
-    task, settings, engine = open_task(ansatz_layer(4), x, options)
+    task, settings, engine = open_task(ansatz_layer(4), x, read_options(options, ()))
     stored = json.loads(json.dumps(task.to_dict() | settings.to_dict()))
     first, second = (
-        execute(Plan(Layers.of(*pair), pair[1]), engine).result().to_dict()
+        finish(Plan(Layers.of(*pair), pair[1]), engine, None).result().to_dict()
         for pair in [(task, settings), (Task.from_dict(stored), Settings.from_dict(stored))]
     )
     assert first == second

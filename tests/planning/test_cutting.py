@@ -8,7 +8,7 @@ from qiskit import QuantumCircuit
 from qiskit_aer import AerSimulator
 
 import qattn
-from qattn.api.setup import open_task
+from qattn.api.setup import open_task, read_options
 from qattn.backends.simulators.noiseless.engine import AerEngine
 from qattn.compilation.circuit_analysis import components
 from qattn.planning.layers import Layers
@@ -162,7 +162,9 @@ def test_auto_cuts_no_finer_than_it_must(backend, size, options, cut, circuits):
 
 def test_auto_holds_a_rows_loads_to_less_error_than_a_score():
     # A load of 6 qubits adds just under 10% here, and would leave rows of 64 tokens off by 0.025.
-    task, settings, _ = open_task(*problem(64, 16), {"backend": "fake_pittsburgh", "projection": "compiled"})
+    task, settings, _ = open_task(
+        *problem(64, 16), read_options({"backend": "fake_pittsburgh", "projection": "compiled"}, ())
+    )
     assert Layers.of(task, settings).current.heads[0].cut == (None, 5)
 
 

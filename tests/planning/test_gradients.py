@@ -103,13 +103,13 @@ def test_a_device_gets_one_experiment_for_each_template(monkeypatch):
     # The ancilla's turn sets the post-selection rate, which must stand clear of the readout error.
     point["query_angles"][0, 4] = point["key_angles"][0, 4] = 1.0
     rule = ParameterShift(backend="fake_manila", shots=10**5, seed=0)
-    tape, execute, sent = rule.forward(**point), LocalEngine.execute, []
+    tape, execute, sent = rule.forward(**point), LocalEngine.stage, []
 
     def watched(self, experiments, *rest):
         sent.append([one.name for one in experiments])
         return execute(self, experiments, *rest)
 
-    monkeypatch.setattr(LocalEngine, "execute", watched)
+    monkeypatch.setattr(LocalEngine, "stage", watched)
     names = ["query_angles", "value_angles", "beta", "eta"]
     found, expected = rule.backward(tape, slope, names), differences(point, slope, [None] * 2, names)
     assert sent == [["row", "score", "norm"]]

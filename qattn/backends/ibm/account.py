@@ -9,9 +9,10 @@ from typing import Any, TypeVar
 
 from qiskit.providers import BackendV2
 
+from qattn._util.errors import DeviceError
 from qattn._util.text import nearest
 from qattn._util.versions import require
-from qattn.backends.errors import DeviceError, Unavailable, retry
+from qattn.backends.errors import Unavailable, retry
 from qattn.backends.ibm.errors import SAVE_ACCOUNT, guarded, redact
 from qattn.backends.simulators.choice import example_chip
 from qattn.compilation.sampler_options import CLIENT

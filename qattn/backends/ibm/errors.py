@@ -6,7 +6,8 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
-from qattn.backends.errors import DeviceError, Unavailable
+from qattn._util.errors import DeviceError
+from qattn.backends.errors import Unavailable
 
 T = TypeVar("T")
 
@@ -61,7 +62,7 @@ def _translate(action: str, error: Exception, tokens: Iterable[str]) -> DeviceEr
         failure = Unavailable(f"IBM Quantum was not available to {action}: {detail.rstrip('.')}.")
     else:
         failure = DeviceError(f"Could not {action}: {detail}")
-    failure.status = status
+    failure.status, failure.refused = status, status is not None and status < 500 and status != 408
     return failure
 
 

@@ -8,13 +8,16 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
+from importlib import import_module
+from types import ModuleType
 from typing import TYPE_CHECKING, TypeVar
 
 from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2
 
+from qattn._util.errors import DeviceError
 from qattn._util.storage import Document
-from qattn.backends.errors import DeviceError, Unavailable
+from qattn.backends.errors import Unavailable
 from qattn.backends.ibm.account import Account
 from qattn.backends.record import Mode
 
@@ -100,7 +103,7 @@ class Modes:
                 raise
             # IBM may have closed the batch meanwhile. If the job itself is at fault, a new batch shows it.
             self.close()
-            raise Unavailable(str(error)) from None
+            raise Unavailable(error.told) from None
         if self._batch is not None:
             self._load += loads[0]
 
@@ -134,9 +137,14 @@ class Modes:
         return None
 
 
+def loaded_client() -> ModuleType | None:
+    """IBM's client, if anything has imported it. This waits for a thread that is still doing so."""
+    return import_module("qiskit_ibm_runtime") if "qiskit_ibm_runtime" in sys.modules else None
+
+
 def mode_and_backend(given: object) -> tuple[Session | None, object]:
     """The mode and the backend of a ``Session``, a ``Batch`` or an IBM sampler. Else None and ``given``."""
-    runtime = sys.modules.get("qiskit_ibm_runtime")
+    runtime = loaded_client()
     sampler = runtime.SamplerV2(given) if runtime and isinstance(given, runtime.Session) else given
     ibm = any(kind.__module__.startswith("qiskit_ibm_runtime.") for kind in type(sampler).__mro__)
     return (sampler.mode, sampler.backend()) if ibm and isinstance(sampler, BaseSamplerV2) else (None, given)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 
+from qattn._util.errors import DeviceError
 from qattn._util.storage import Document
-from qattn.backends.errors import DeviceError
 
 #: IBM fixes no rate, so an earlier bill gives it. Without one, it is that of the example in IBM's guide.
 ASSUMED_UNIT_SECONDS = 60.0

@@ -5,6 +5,7 @@ from __future__ import annotations
 from concurrent.futures import Executor
 from functools import cache
 
+from qiskit.circuit import QuantumCircuit
 from qiskit.providers import BackendV2
 from qiskit.transpiler import PassManager
 
@@ -30,7 +31,7 @@ def simulator_for(
         for option, value in (("pass_manager", pass_manager), ("sampler_options", sampler_options)):
             if value is not None:
                 raise ValueError(
-                    f"{option} does not apply to backend={backend!r}, which runs circuits as they are built. "
+                    f"{option} does not apply to {backend!r}, which runs circuits as they are built. "
                     f"Leave it out, or use a device such as 'fake_{example_chip()}' or an AerSimulator."
                 )
         from qattn.backends.simulators.noiseless.engine import AerEngine, NumpyEngine
@@ -43,6 +44,17 @@ def simulator_for(
     return LocalEngine(
         device, pass_manager=pass_manager, sampler_options=sampler_options, realistic=realistic
     )
+
+
+def able_to_follow(backend: object, circuit: QuantumCircuit) -> object:
+    """The backend or, for a circuit that ``"aer"`` cannot hold branch by branch, Aer's own simulator."""
+    if not (isinstance(backend, str) and backend == "aer"):
+        return backend
+    from qiskit_aer import AerSimulator
+
+    from qattn.backends.simulators.noiseless.probabilities import can_follow
+
+    return backend if can_follow(circuit) else AerSimulator()
 
 
 def example_chip() -> str:

@@ -8,6 +8,7 @@ import psutil
 from qiskit.circuit import QuantumCircuit
 from qiskit.providers import BackendV2
 
+from qattn._util.messages import Message
 from qattn.compilation.circuit_analysis import components, is_static, steps, used_qubits
 from qattn.compilation.conformance import NARROWER
 from qattn.compilation.targets import is_noisy
@@ -19,7 +20,7 @@ LONG_SECONDS = 600.0
 #: The bytes that Aer and Qiskit's simulator hold for each shot of a circuit, though they return counts.
 SHOT_BYTES = 100
 #: What to do about too many shots.
-FEWER_SHOTS = 'Use fewer shots, or backend="aer", which draws any number at once'
+FEWER_SHOTS = Message("Use fewer shots, or {backend:aer}, which draws any number at once")
 #: About how long Aer takes: to take in a gate, for a gate in a shot, for an amplitude, and to sample a shot.
 _GATE_SECONDS, _SHOT_GATE_SECONDS, _AMPLITUDE_SECONDS, _SAMPLE_SECONDS = 2e-5, 3e-7, 2e-9, 3e-7
 
@@ -57,7 +58,7 @@ def aer_seconds(backend: BackendV2 | None, circuit: QuantumCircuit, shots: float
 
 
 def announcement(
-    name: str, seconds: dict[str, float], cure: str = f"Use fewer shots. {NARROWER}"
+    name: str, seconds: dict[str, float], cure: str = ("Use fewer shots. " + NARROWER)
 ) -> str | None:
     """The warning for a run whose circuits, by name, take so many seconds, if that is long."""
     if (total := sum(seconds.values())) <= LONG_SECONDS:
@@ -66,7 +67,7 @@ def announcement(
     unit, size = next((unit, size) for unit, size in units if total >= 2 * size or unit == "minutes")
     return (
         f"simulating this on {name} will take about {total / size:,.0f} {unit}, mostly for the "
-        f"{max(seconds, key=seconds.__getitem__)} circuits. {cure}"
+        f"{max(seconds, key=seconds.__getitem__)} circuits. " + cure
     )
 
 
@@ -79,5 +80,5 @@ def _check_bytes(need: int, doing: str, cure: str) -> None:
     if not memory_holds(need):
         raise ValueError(
             f"{doing} takes {need / 2**30:,.1f} GiB, but half of this machine's memory is "
-            f"{_memory() / 2**30:,.1f} GiB. {cure}"
+            f"{_memory() / 2**30:,.1f} GiB. " + cure
         )

@@ -15,7 +15,8 @@ from qiskit.providers import BackendV2
 from qiskit.transpiler import PassManager
 from qiskit_aer import AerSimulator
 
-from qattn.backends.engine import BlockingEngine, Meter
+from qattn._util.messages import Message
+from qattn.backends.engine import Engine, Meter
 from qattn.backends.simulators import feasibility
 from qattn.backends.simulators.copies import apart, joined, sample_pubs, twirl_count, whole
 from qattn.backends.simulators.noiseless.gates import MAX_QUBITS
@@ -41,6 +42,7 @@ from qattn.compilation.targets import (
 )
 from qattn.experiments.experiment import Experiment
 from qattn.experiments.outcomes import Tally
+from qattn.options.options import Progress
 
 #: The most twirled circuits for a binding in a backend's own ``run``, unless the caller chooses.
 RANDOMIZATIONS = 8
@@ -48,7 +50,7 @@ RANDOMIZATIONS = 8
 _SLOW_WIDTHS = range(11, 37)
 
 
-class LocalEngine(BlockingEngine):
+class LocalEngine(Engine):
     """Runs experiments through a backend's own ``run``.
 
     IBM's fake devices are the exception. Their ``run`` spends seconds on the noise of idle qubits and
@@ -63,6 +65,7 @@ class LocalEngine(BlockingEngine):
     """
 
     backend: BackendV2
+    compiler: Compiler
 
     def __init__(
         self,
@@ -94,8 +97,11 @@ class LocalEngine(BlockingEngine):
         for experiment in experiments:
             if experiment.shots is None and not self.capabilities.exact:
                 raise ValueError(
-                    f"shots=None needs exact probabilities, but {name} can only be sampled. Give a number "
-                    'of shots, or use backend="aer" or an AerSimulator'
+                    Message(
+                        "{shots:None} needs exact probabilities, but {name} can only be sampled. Give a "
+                        "number of shots, or use {backend:aer} or an AerSimulator",
+                        name=name,
+                    )
                 )
             # The template is looked at first, since transpiling one that is far too wide takes long.
             if experiment.circuit.num_qubits <= (self.capabilities.qubits or np.inf):
@@ -114,7 +120,10 @@ class LocalEngine(BlockingEngine):
             self._announced = True
             warnings.warn(message, stacklevel=2)
 
-    def run_job(self, stage: Stage, job: JobEntry, rng: np.random.Generator, meter: Meter) -> JobCounts:
+    def counts(
+        self, stage: Stage, job: JobEntry, seed: np.random.SeedSequence, progress: Progress | None
+    ) -> JobCounts:
+        rng, meter = np.random.default_rng(seed), Meter(stage, progress)
         indices, suppression = [index for index, _, _ in job.slices], Suppression.of(job.options)
         slot_maps = [stage.slot_maps[stage.pubs[index].experiment] for index in indices]
         pubs = list(zip(stage.job_pubs(job), slot_maps, strict=True))
@@ -241,8 +250,8 @@ class LocalEngine(BlockingEngine):
             feasibility.check_shots(experiment.name, name, int(experiment.shots.max()))
             feasibility.check_state(experiment.name, name, feasibility.widest_part(compiled.single))
             raise ValueError(
-                f"simulating the {experiment.name} circuit on {name} would not fit in memory. "
-                f"Use fewer shots. {NARROWER}"
+                f"simulating the {experiment.name} circuit on {name} would not fit in memory. Use fewer "
+                "shots. " + NARROWER
             )
         return seconds
 
@@ -256,8 +265,12 @@ class LocalEngine(BlockingEngine):
             feasibility.check_shots(what, name, int(shots.max()))
         elif self.capabilities.noisy and not is_static(circuit):
             raise ValueError(
-                f"shots=None cannot follow the mid-circuit measurements of the {what} circuit under the "
-                f'noise model of {name}. Give a number of shots, or use backend="aer"'
+                Message(
+                    "{shots:None} cannot follow the mid-circuit measurements of the {what} circuit under the "
+                    "noise model of {name}. Give a number of shots, or use {backend:aer}",
+                    what=what,
+                    name=name,
+                )
             )
         elif len(used_qubits(circuit)) > (
             feasibility.MAX_DENSITY_QUBITS if self.capabilities.noisy else MAX_QUBITS
@@ -275,5 +288,5 @@ class LocalEngine(BlockingEngine):
     def _too_large(self, what: str, circuit: QuantumCircuit) -> ValueError:
         return ValueError(
             f"the exact probabilities of the {what} circuit ({len(used_qubits(circuit))} qubits) on "
-            f"{self.capabilities.name} would not fit in memory. Give a number of shots. {NARROWER}"
+            f"{self.capabilities.name} would not fit in memory. Give a number of shots. " + NARROWER
         )

@@ -80,7 +80,7 @@ def _run(backend: BackendV2, circuits: list[QuantumCircuit], shots: int | None, 
     except MemoryError as error:
         raise ValueError(
             f"{backend.name} ran out of memory for {shots:,} shots of the {circuits[0].name} circuit. "
-            f"{FEWER_SHOTS}"
+            + FEWER_SHOTS
         ) from error
     if not result.success:
         raise RuntimeError(f"{backend.name} failed to run the {circuits[0].name} circuit: {result.status}")

@@ -22,8 +22,8 @@ _EXCEL_ROWS = 2**20
 def _parsing() -> Iterator[None]:
     """openpyxl meets a damaged file with whatever its parsers raise, and warns of styles that it lacks."""
     try:
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
-            yield
+        warnings.filterwarnings("ignore", category=UserWarning, module="openpyxl")
+        yield
     except Exception as error:
         raise ValueError(f"the workbook is damaged ({quote(str(error))}); save it again as .xlsx") from None
 

@@ -19,8 +19,10 @@ from qattn.planning.cutting import choose_cut
 from qattn.planning.gradients.rows import BindingGrid, row_gradient_experiments, row_gradients, shifted_rows
 from qattn.planning.gradients.scores import ShiftedScores, Side, directions
 from qattn.planning.plan import Spent
+from qattn.planning.scores.dot import DotScore
 from qattn.planning.scores.encoding import composed_encoding
 from qattn.planning.settings import Settings
+from qattn.planning.softmaxes.compiled import Compiled
 
 _SIDES = ("query_angles", "key_angles")
 
@@ -63,7 +65,9 @@ class HeadGradient:
         layer = Attention(angles.query, angles.key, value_matrix(angles.value), angles.beta)
         problem = Problem.of(layer, self.x, self.mask)
         assert problem.scores is not None
-        cut = choose_cut(problem, composed_encoding(problem.scores), settings)
+        cut = choose_cut(
+            problem.rows, DotScore(problem.scores, composed_encoding(problem.scores)), Compiled(), settings
+        )
         rows = row_gradient_experiments(number, self._rows, cut.rows, settings, rng)
         return rows + self._tests.experiments(number, cut.scores, settings, rng)
 

@@ -11,9 +11,9 @@ from qattn.experiments.decoders import RowDecoder
 from qattn.experiments.experiment import Experiment, typical_shots
 from qattn.experiments.row_templates import FeedForwardValues, Residual, RowTemplate, ValueChannel
 from qattn.model.problem import RowProblem
-from qattn.planning.rows.probes import has_probes, with_probes
-from qattn.planning.rows.softmax import Sources
+from qattn.planning.rows.probes import with_probes
 from qattn.planning.settings import Settings
+from qattn.planning.softmaxes.softmax import Sources
 
 
 def row_experiments(
@@ -26,7 +26,7 @@ def row_experiments(
 ) -> list[Experiment]:
     """The experiments that give each row its shots, of shape ``(sequences, n)``."""
     options, n, experiments = settings.options, problem.mask.shape[1], []
-    stop_early = options.reloads and not (settings.mitigated or options.keep_counts)
+    stop_early = options.softmax.reloads and not (settings.mitigated or options.keep_counts)
     for group, source in sources.groups:
         for places in bindings_by_circuit(group, problem, settings):
             rows = group[places]
@@ -46,8 +46,10 @@ def row_experiments(
                 pooled=settings.pooled,
                 postselect="flag_bits" if stop_early else None,
             )
-            can_probe = settings.mitigated and not problem.quantum_input and has_probes(source)
-            experiments += with_probes(experiment, rng) if can_probe else [experiment]
+            if settings.mitigated and sources.probes is not None and not problem.quantum_input:
+                experiments += with_probes(experiment, sources.probes, rng)
+            else:
+                experiments.append(experiment)
     return experiments
 
 

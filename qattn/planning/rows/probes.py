@@ -5,22 +5,19 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy.stats import binom
 
-from qattn._util.arrays import Floats, Integers, shares
+from qattn._util.arrays import Floats, Integers
 from qattn.circuits.angles import Angles, LoadAngles
 from qattn.circuits.tree import pad, prepared_states, width
 from qattn.experiments.decoders import RowDecoder
 from qattn.experiments.experiment import Experiment
 from qattn.experiments.row_templates import (
-    FeedForwardSource,
     FeedForwardValues,
-    LoadedSource,
     RowTemplate,
     ValueChannel,
 )
-from qattn.experiments.template import Template
 from qattn.planning.rows.cut import gate_loads
+from qattn.planning.softmaxes.softmax import Prober
 
 _PROBES = 12
 # Flat outcomes say little about how noise flattens, so the probes are the most peaked of this many.
@@ -29,12 +26,7 @@ _CANDIDATES = 128
 _PROBE_CIRCUITS = 6
 
 
-def has_probes(source: Template) -> bool:
-    """Whether rows with this source can be calibrated."""
-    return isinstance(source, LoadedSource | FeedForwardSource)
-
-
-def with_probes(experiment: Experiment, rng: np.random.Generator) -> list[Experiment]:
+def with_probes(experiment: Experiment, prober: Prober, rng: np.random.Generator) -> list[Experiment]:
     """The experiment with probes after its bindings, or with circuits of probes before it."""
     row, decoder, bindings = experiment.template, experiment.decoder, experiment.bindings
     assert isinstance(row, RowTemplate)
@@ -44,9 +36,11 @@ def with_probes(experiment: Experiment, rng: np.random.Generator) -> list[Experi
         row = replace(row, residual=replace(row.residual, eta=Angles(np.array([row.residual.eta]))))
         experiment = replace(experiment, template=row)
     trials = _random_angles(row, rng)
+    source, of_source = prober(row.source, trials.source)
+    trials = replace(trials, source=source)
     if isinstance(row.values, FeedForwardValues):
-        return _with_probe_circuits(experiment, decoder, trials, row.values, rng)
-    probes, known = _most_peaked(trials, _PROBES)
+        return _with_probe_circuits(experiment, decoder, trials, of_source, row.values, rng)
+    probes, known = _most_peaked(trials, of_source, _PROBES)
     appended = (angles.values for angles, _ in probes.angles())
 
     def extended(angles: Angles, _: Integers | None) -> Angles:
@@ -62,6 +56,7 @@ def _with_probe_circuits(
     experiment: Experiment,
     decoder: RowDecoder,
     trials: RowTemplate,
+    of_source: dict[str, Floats],
     values: FeedForwardValues,
     rng: np.random.Generator,
 ) -> list[Experiment]:
@@ -69,7 +64,8 @@ def _with_probe_circuits(
     each, experiments, tables = _PROBES // _PROBE_CIRCUITS, [], []
     for candidates in np.array_split(np.arange(_CANDIDATES), _PROBE_CIRCUITS):
         shuffled = replace(values, tokens=rng.permuted(values.tokens, axis=1))
-        probes, known = _most_peaked(replace(trials.bound(candidates), values=shuffled), each)
+        own = {name: table[candidates] for name, table in of_source.items()}
+        probes, known = _most_peaked(replace(trials.bound(candidates), values=shuffled), own, each)
         tables.append(known)
         alone = replace(
             experiment,
@@ -84,9 +80,11 @@ def _with_probe_circuits(
     return [*experiments, replace(experiment, decoder=replace(decoder, known=known))]
 
 
-def _most_peaked(trials: RowTemplate, count: int) -> tuple[RowTemplate, dict[str, Floats]]:
+def _most_peaked(
+    trials: RowTemplate, of_source: dict[str, Floats], count: int
+) -> tuple[RowTemplate, dict[str, Floats]]:
     """That many of the candidates, and what their registers read."""
-    known = _known(trials)
+    known = _known(trials, of_source)
     peak = (known["source_bits"] ** 2).sum(axis=1)
     if isinstance(trials.values, ValueChannel):
         # Peaked features spread the probes over the columns of w_v. Peaked values would crowd at one.
@@ -99,7 +97,7 @@ def _most_peaked(trials: RowTemplate, count: int) -> tuple[RowTemplate, dict[str
 
 
 def _random_angles(row: RowTemplate, rng: np.random.Generator) -> RowTemplate:
-    """Candidates that owe nothing to the tokens. A source that is thinned out starts even.
+    """Candidates that owe nothing to the tokens.
 
     They keep ``w_v``, since an error in the feature draws every output towards the same columns.
     """
@@ -112,27 +110,12 @@ def _random_angles(row: RowTemplate, rng: np.random.Generator) -> RowTemplate:
         assert columns is not None
         own = columns.with_values(np.broadcast_to(columns.values, (_CANDIDATES, columns.size)))
         trials = replace(trials, values=replace(trials.values, columns=own))
-    if not isinstance(row.source, FeedForwardSource):
-        return trials
-    assert isinstance(trials.source, FeedForwardSource)
-    widest = np.argmax((prepared_states(row.source.start)[:, 0] ** 2 > 1e-12).sum(axis=1))
-    return replace(
-        trials, source=replace(trials.source, start=row.source.start[np.full(_CANDIDATES, widest)])
-    )
+    return trials
 
 
-def _known(trials: RowTemplate) -> dict[str, Floats]:
-    """What each register reads in the kept shots of each candidate."""
-    source, values, known = trials.source, trials.values, {}
-    if isinstance(source, FeedForwardSource):
-        pairs = prepared_states(source.tests)
-        known["overlaps"] = (pairs[:, ::2] * pairs[:, 1::2]).sum(axis=-1).clip(-1, 1)
-        zeros = np.arange(len(source.table))
-        kept = binom.pmf(zeros, zeros[-1], (1 + known["overlaps"][..., None]) / 2) @ source.table
-        known["source_bits"] = shares(_chances(source.start)[:, 0] * kept)
-    else:
-        assert isinstance(source, LoadedSource)
-        known["source_bits"] = _chances(source.row)[:, 0]
+def _known(trials: RowTemplate, of_source: dict[str, Floats]) -> dict[str, Floats]:
+    """What each register reads in the kept shots of each candidate, given what its source does."""
+    values, known = trials.values, dict(of_source)
     if isinstance(values, FeedForwardValues):
         table = pad(values.tokens @ values.w_v.T, known["source_bits"].shape[1], 2 ** width(len(values.w_v)))
         # A source past the last token takes no branch, which leaves the feature register at 0.

@@ -7,13 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from qattn._util.arrays import Array, Flags, Floats, Integers
+from qattn._util.arrays import Array, Floats, Integers
 from qattn.circuits.encoding import encoding_angles
 from qattn.circuits.loading import Load
 from qattn.circuits.superposed import branch_angles
 from qattn.circuits.tree import tree_angles, width
 from qattn.estimation.amplitude import amplified, schedule, share_out
-from qattn.estimation.scores import cells_in_use
 from qattn.experiments.decoders import FLAGGED_TEST, RATE, TEST, MeanDecoder, Quantity
 from qattn.experiments.experiment import Experiment, probe_count, typical_shots
 from qattn.experiments.load_template import cheapest_load
@@ -32,11 +31,6 @@ from qattn.planning.scores.encoding import ScoreEncoding
 from qattn.planning.scores.probes import score_probes
 from qattn.planning.scores.tiles import Tiles, index_bits, members, tiles_of
 from qattn.planning.settings import Settings
-
-
-def even_shots(encoding: ScoreEncoding, mask: Flags, shots: int | None) -> dict[Quantity, Integers]:
-    """The same shots for each allowed pair, and for the norm of each token that is in one."""
-    return {quantity: cells_in_use(mask, quantity) * np.int64(shots or 1) for quantity in encoding.quantities}
 
 
 def score_experiments(

@@ -12,14 +12,14 @@ from qiskit_ibm_runtime import QiskitRuntimeService, SamplerV2
 from qiskit_ibm_runtime.api.exceptions import RequestsApiError
 from qiskit_ibm_runtime.api.session import RetrySession
 
-from qattn.backends.errors import DeviceError
+import qattn
+from qattn import DeviceError
 from qattn.backends.listing import list_backends
 from qattn.backends.names import resolve
 from qattn.compilation import limits
-from tests.device_cases import experiment_of
+from tests.device_cases import experiment_of, run_all
 from tests.mock_ibm.platform import INSTANCES
 
-SEED = np.random.SeedSequence(0)
 ANGLES = np.linspace(0.3, 2.8, 6)[:, None]
 SHOTS = 2000
 
@@ -72,7 +72,7 @@ def records():
 
 
 def test_packed_copies_are_decoded_to_their_bindings(ibm):
-    (outcomes,) = resolve("ibm_kingston").execute([experiment()], SEED)
+    (outcomes,) = run_all(resolve("ibm_kingston"), [experiment()])
     assert_right(outcomes)
     assert len(set(outcomes.copy)) > 1
     assert [sent_options(job) for job in ibm.paid] == [(False, False)]
@@ -81,7 +81,7 @@ def test_packed_copies_are_decoded_to_their_bindings(ibm):
 
 def test_calibration_shares_the_treatment_of_what_it_calibrates(ibm):
     experiments = [experiment(middle, True) for middle in (None, "reset", "branch")]
-    for outcomes in resolve("ibm_kingston").execute(experiments, SEED):
+    for outcomes in run_all(resolve("ibm_kingston"), experiments):
         assert_right(outcomes)
         for probes, readout in zip(outcomes.probes, outcomes.readout, strict=True):
             assert (probes.table("a") == 2 * SHOTS * np.eye(2)).all()
@@ -95,7 +95,7 @@ def test_calibration_shares_the_treatment_of_what_it_calibrates(ibm):
 
 def test_the_callers_sampler_options_win(ibm):
     options = {"twirling": {"enable_gates": False}, "environment": {"job_tags": ["mine"]}}
-    resolve("ibm_lagos", sampler_options=options).execute([experiment(mitigate=True)], SEED)
+    run_all(resolve("ibm_lagos", sampler_options=options), [experiment(mitigate=True)])
     (job,) = ibm.paid
     assert sent_options(job) == (True, False)
     assert job.request["tags"][0] == "mine"
@@ -104,7 +104,7 @@ def test_the_callers_sampler_options_win(ibm):
 def test_twirling_a_branch_is_refused_before_anything_is_sent(ibm):
     engine = resolve("ibm_lagos", sampler_options={"twirling": {"enable_gates": True}})
     with pytest.raises(ValueError, match="cannot apply to circuits with feed-forward"):
-        engine.execute([experiment(), experiment("branch")], SEED)
+        run_all(engine, [experiment(), experiment("branch")])
     assert not ibm.jobs
 
 
@@ -114,7 +114,7 @@ def test_work_is_split_at_the_limits(ibm, monkeypatch, caplog, plan_has_batches)
     if not plan_has_batches:
         ibm.fail("POST /sessions", 403)
     shots = np.array([1000, 1001, 1000, 1000, 1000, 4001])
-    (outcomes,) = resolve("ibm_lima").execute([replace(experiment(), shots=shots)], SEED)
+    (outcomes,) = run_all(resolve("ibm_lima"), [replace(experiment(), shots=shots)])
     assert_right(outcomes, shots)
     programs = [job.program for job in ibm.paid]
     assert max(p.shots * sum(len(item.circuit_arguments) for item in p.items) for p in programs) <= 3000
@@ -126,14 +126,14 @@ def test_a_failed_call_is_taken_up_by_the_same_call_but_counts_are_not_reused(ib
     experiments = [experiment(), replace(experiment(), shots=np.full(6, 1000))]
     ibm.fates = ["Completed", "Failed"]
     with pytest.raises(DeviceError, match=r"Job job1 failed.*same call"):
-        resolve("ibm_lagos").execute(experiments, SEED)
-    first, second = resolve("ibm_lagos").execute(experiments, np.random.SeedSequence(1))
+        run_all(resolve("ibm_lagos"), experiments)
+    first, second = run_all(resolve("ibm_lagos"), experiments, seed=1)
     assert_right(first)
     assert_right(second, 1000)
     assert [job.id for job in ibm.paid] == ["job0", "job2"]
     (path,) = records()
     assert all(job["counts"] for job in json.loads(path.read_text())["stages"][0]["jobs"])
-    resolve("ibm_lagos").execute(experiments, SEED)
+    run_all(resolve("ibm_lagos"), experiments)
     assert (len(ibm.paid), len(records())) == (4, 2)
 
 
@@ -147,10 +147,10 @@ def test_jobs_on_sound_qubits_go_as_they_are_and_the_others_move(ibm):
     experiments = [experiment(), experiment_of(single, ANGLES[:1], 500, name="single")]
     ibm.fates = ["Failed", "Failed"]
     with pytest.raises(DeviceError):
-        resolve("ibm_lagos").execute(experiments, SEED)
+        run_all(resolve("ibm_lagos"), experiments)
     wide, narrow = (job.qubits for job in ibm.jobs.values())
     ibm.dead = {max(wide - narrow)}
-    first, second = resolve("ibm_lagos").execute(experiments, SEED)
+    first, second = run_all(resolve("ibm_lagos"), experiments)
     assert_right(first)
     assert second.shots == 500
     assert [job.program.shots for job in ibm.paid] == [500, SHOTS]
@@ -163,14 +163,14 @@ def test_a_backend_object_runs_on_its_own_instance(ibm):
     backend = QiskitRuntimeService(instance="lab").backend("ibm_lagos")
     backend.service.backend("ibm_lima", instance="open")
     ibm.fail("POST /jobs", None, accepted=True)
-    assert_right(resolve(backend).execute([experiment()], SEED)[0])
+    assert_right(run_all(resolve(backend), [experiment()])[0])
     assert [job.instance for job in ibm.jobs.values()] == [INSTANCES["lab"]]
 
 
 def test_the_client_alone_pays_twice_for_a_gateway_error_and_qattn_does_not(ibm):
     engine = resolve("ibm_lagos")
     ibm.fail("POST /jobs", 502, accepted=True)
-    engine.execute([experiment()], SEED)
+    run_all(engine, [experiment()])
     assert len(ibm.jobs) == 1
     ibm.fail("POST /jobs", 502, accepted=True)
     SamplerV2(engine.device.backend).run([(engine.compiler.compile(experiment()).single, [0.1], 10)])
@@ -200,8 +200,8 @@ def test_an_unknown_device_suggests_one_of_the_account():
 
 
 def test_a_device_gives_no_exact_probabilities():
-    with pytest.raises(ValueError, match="shots cannot be None"):
-        resolve("ibm_lagos").check([replace(experiment(), shots=None)])
+    with pytest.raises(ValueError, match="exact probabilities, which ibm_lagos cannot give"):
+        qattn.sample(build([1.0]), backend="ibm_lagos", shots=None)
 
 
 def test_a_client_that_repeats_submissions_in_another_way_does_not_pay_twice(ibm, monkeypatch):
@@ -216,7 +216,7 @@ def test_a_client_that_repeats_submissions_in_another_way_does_not_pay_twice(ibm
     monkeypatch.delattr("qiskit_ibm_runtime.api.session.PostForcelistRetry.is_retry")
     monkeypatch.setattr(RetrySession, "request", repeating)
     ibm.fail("POST /jobs", 502, accepted=True)
-    assert_right(engine.execute([experiment()], SEED)[0])
+    assert_right(run_all(engine, [experiment()])[0])
     assert ibm.requests["POST /jobs"] == 1
 
 
@@ -227,7 +227,7 @@ def test_a_client_that_qattn_cannot_step_in_beneath_is_refused(ibm, monkeypatch)
     with pytest.raises(
         DeviceError, match="has changed so that qattn cannot keep it from sending a job twice"
     ):
-        engine.execute([experiment()], SEED)
+        run_all(engine, [experiment()])
     monkeypatch.delattr("qiskit_ibm_runtime.RuntimeJobV2.instance")
     with pytest.raises(DeviceError, match="has changed so that qattn cannot tell which instance would pay"):
         resolve("ibm_lagos")

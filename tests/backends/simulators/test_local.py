@@ -25,6 +25,7 @@ from tests.device_cases import (
     ideal,
     line,
     run,
+    run_all,
     table,
     triangle,
 )
@@ -92,7 +93,7 @@ def test_exact_probabilities_under_a_noise_model_are_those_of_its_shots():
 def test_the_backends_own_run_gets_the_compiled_circuits_in_few_calls(build, model, shots, runs):
     backend = SpyAer(noise_model=model and model())
     engine, both = LocalEngine(backend), [experiment(build, shots=shots, seed=seed) for seed in (0, 1)]
-    engine.execute(both, np.random.SeedSequence(0))
+    run_all(engine, both)
     assert len(backend.calls) == runs
     expected = [engine.compiler.compile(one).circuit.assign_parameters(v) for one in both for v in one.values]
     assert [circuit for circuits, _ in backend.calls for circuit in circuits] == expected

@@ -14,7 +14,8 @@ from time import perf_counter
 import numpy as np
 
 from qattn._util.arrays import Integers
-from qattn.backends.engine import Engine, Progress
+from qattn._util.messages import Message
+from qattn.backends.engine import Engine
 from qattn.backends.simulators.feasibility import announcement
 from qattn.backends.simulators.noiseless import on_aer, on_numpy
 from qattn.backends.simulators.noiseless.gates import MAX_QUBITS, Evolve
@@ -26,10 +27,11 @@ from qattn.experiments.experiment import Experiment
 from qattn.experiments.outcomes import Outcomes, draw
 from qattn.experiments.row_templates import RowTemplate
 from qattn.experiments.score_templates import INDICES
+from qattn.options.options import Progress
 
 # The pace of a round is judged after this long.
 _TRIAL_SECONDS = 2.0
-_QUICKER = 'The default route, with tokens="superposed" and softmax="compiled", is far quicker'
+_QUICKER = Message("The default route, with {tokens:superposed} and {softmax:compiled}, is far quicker")
 
 
 class NoiselessEngine(Engine):

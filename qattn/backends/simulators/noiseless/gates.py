@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from operator import attrgetter
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from qiskit.circuit import Operation, ParameterExpression
+from qiskit.circuit import Operation
 from qiskit.circuit.library import RYGate, RZGate, UnitaryGate
 from qiskit.circuit.parameterexpression import ParameterValueType
 from qiskit.quantum_info import Operator
 
 from qattn._util.arrays import Array, Floats, Integers
-from qattn.circuits.checks import has_free_angle
+from qattn._util.messages import Message
+from qattn.circuits.angles import angle_values, has_free_angle
 from qattn.circuits.multiplexer import MultiplexedRy
 
 #: The most amplitudes that an exact simulation holds at once, as a number of qubits: 1 GiB.
@@ -54,7 +56,7 @@ def check_width(qubits: int) -> None:
     if qubits > MAX_QUBITS:
         raise ValueError(
             f"this circuit needs the memory of {qubits} qubits, and the limit is {MAX_QUBITS}; "
-            'softmax="compiled" with values="compiled" on backend="aer" needs the least'
+            + Message("{softmax:compiled} with {values:compiled} on {backend:aer} needs the least")
         )
 
 
@@ -102,19 +104,9 @@ def lower(
 
 
 def _angles(expressions: Sequence[ParameterValueType], values: Floats) -> Floats:
-    """``(states, expressions)``. Builders only add and scale Parameters, so each expression is linear."""
-    angles = np.zeros((len(expressions), len(values)))
-    for angle, expression in zip(angles, expressions, strict=True):
-        if not isinstance(expression, ParameterExpression):
-            angle += expression
-        elif expression.is_symbol():
-            angle += values[:, expression.index]
-        else:
-            parameters = expression.parameters
-            angle += expression.bind_all(dict.fromkeys(parameters, 0.0))
-            for parameter in sorted(parameters, key=lambda one: one.index):
-                angle += float(expression.gradient(parameter)) * values[:, parameter.index]
-    return angles.T
+    """``(states, expressions)``."""
+    angles = [angle_values(one, values, attrgetter("index")) for one in expressions]
+    return np.reshape(angles, (len(expressions), len(values))).T
 
 
 def _native(operation: Operation) -> bool:

@@ -16,7 +16,15 @@ from qiskit.circuit import ClassicalRegister, Clbit, IfElseOp, Operation, Quantu
 
 from qattn._util.arrays import Array, Floats, Integers
 from qattn.backends.simulators.noiseless import on_aer
-from qattn.backends.simulators.noiseless.gates import Evolve, Gates, States, check_width, for_states, lower
+from qattn.backends.simulators.noiseless.gates import (
+    MAX_QUBITS,
+    Evolve,
+    Gates,
+    States,
+    check_width,
+    for_states,
+    lower,
+)
 from qattn.circuits.multiplexer import MultiplexedRy
 from qattn.circuits.tree import pad
 
@@ -31,6 +39,14 @@ class _Action(NamedTuple):
     operation: Operation
     qubits: list[int]
     clbits: list[int]
+
+
+def can_follow(circuit: QuantumCircuit) -> bool:
+    """Whether each branch is a plain ``if`` with gates alone, and all of them fit in memory together."""
+    try:
+        return qubits_held(circuit, None) <= MAX_QUBITS
+    except ValueError:
+        return False
 
 
 def probabilities(circuit: QuantumCircuit, postselect: str | None = None) -> tuple[Integers, Floats]:

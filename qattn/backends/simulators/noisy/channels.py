@@ -18,7 +18,7 @@ from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.quantum_info import pauli_basis
 
 from qattn._util.arrays import Floats
-from qattn.circuits.checks import has_free_angle
+from qattn.circuits.angles import angle_values, has_free_angle
 
 #: Gates whose matrix in the Pauli basis is linear in the cosine and the sine of each angle.
 _ROTATIONS = frozenset({"rx", "ry", "rz", "p", "u1", "u2", "u3", "u", "rxx", "ryy", "rzz", "rzx", "cp"})
@@ -190,20 +190,10 @@ class Bindings:
     def _weights_of(self, angle: ParameterExpression | float) -> Floats:
         # By identity, since an expression is slow to hash. The channels keep theirs alive.
         if id(angle) not in self._weights:
-            values = self._evaluate(angle)
+            values = angle_values(angle, self._values, self._columns.__getitem__)
             weights = np.column_stack([np.ones(self.count), np.cos(values), np.sin(values)])
             self._weights[id(angle)] = weights.astype(self.dtype)
         return self._weights[id(angle)]
-
-    def _evaluate(self, angle: ParameterExpression | float) -> Floats:
-        if not isinstance(angle, ParameterExpression):
-            return np.full(self.count, angle)
-        parameters = sorted(angle.parameters, key=self._columns.__getitem__)
-        values = self._values[:, [self._columns[parameter] for parameter in parameters]]
-        slopes = [angle.gradient(parameter) for parameter in parameters]
-        if any(isinstance(slope, ParameterExpression) and slope.parameters for slope in slopes):
-            return np.array([angle.bind_all(dict(zip(parameters, row, strict=True))) for row in values])
-        return values @ np.array(slopes, dtype=float) + angle.bind_all(dict.fromkeys(parameters, 0.0))
 
 
 def _row_kron(first: Floats, second: Floats) -> Floats:

@@ -10,15 +10,15 @@ import qattn
 from qattn.backends.names import resolve
 from qattn.backends.simulators import choice
 from qattn.backends.simulators.noisy.realistic import RealisticNoise
-from tests.device_cases import coins, dynamic, experiment, fake, ideal, run, table, triangle
+from tests.device_cases import coins, dynamic, experiment, fake, ideal, run, run_all, table, triangle
 from tests.emulated_cases import emulated
 
 
 def test_the_seed_draws_one_drift_for_all_the_rounds_of_a_run():
     engine, one = resolve("realistic_manila"), experiment(shots=None)
 
-    def chances(entropy, *key):
-        return table(engine.execute([one], np.random.SeedSequence(entropy, spawn_key=key))[0])
+    def chances(entropy, after):
+        return table(run_all(engine, [one], entropy, after=after)[0])
 
     assert (chances(1, 0) == chances(1, 5)).all()
     assert np.abs(chances(1, 0) - chances(2, 0)).max() > 1e-3
@@ -30,7 +30,7 @@ def test_the_compiler_sees_only_the_fake():
     realistic, plain, one = resolve("realistic_kingston"), resolve("fake_kingston"), experiment(coins, 9)
     assert realistic.capabilities == replace(plain.capabilities, name="realistic_kingston")
     assert realistic.compiler.compile(one).layout == plain.compiler.compile(one).layout
-    assert realistic.seconds([one]) == plain.seconds([one])
+    assert realistic.estimates([one]) == plain.estimates([one])
 
 
 @pytest.mark.parametrize(("name", "factor", "kilohertz"), [("Kingston", 1.3, 0), ("Pittsburgh", 1.6, 4.2)])

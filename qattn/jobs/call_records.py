@@ -16,7 +16,6 @@ import time
 from contextlib import ExitStack, suppress
 from multiprocessing.util import Finalize
 from pathlib import Path
-from types import TracebackType
 from typing import ClassVar
 from weakref import WeakSet
 
@@ -28,7 +27,7 @@ logger = logging.getLogger("qattn")
 
 
 class Pass:
-    """The calls whose counts a caller gets together, or not at all. Use it as a context manager.
+    """The calls whose counts a caller gets together, or not at all.
 
     Args:
         trainer: What is being trained, if the pass is a step of a training run.
@@ -39,9 +38,6 @@ class Pass:
         self._claims = ExitStack()
         #: The key and the file of each call, and where it was if it came from a killed run.
         self._calls: list[tuple[str, Path, Path | None]] = []
-
-    def __enter__(self) -> Pass:
-        return self
 
     def open(self, key: str, new: Record) -> RecordFile:
         """The record of the call with this key: one that nobody has had the counts of, or else ``new``."""
@@ -60,12 +56,13 @@ class Pass:
         self._calls.append((key, path, None))
         return file
 
-    def __exit__(self, kind: object, error: BaseException | None, traceback: TracebackType | None) -> None:
+    def close(self, *, failed: bool) -> None:
+        """File the records away or, if the pass ``failed``, leave them to be taken up."""
         with self._claims:
             if self._run is not None:
-                self._run.interrupted = error is not None
+                self._run.interrupted = failed
             for key, path, origin in self._calls:
-                if error is not None:
+                if failed:
                     if origin is not None:
                         origin.parent.mkdir(exist_ok=True)
                         path.replace(origin)
