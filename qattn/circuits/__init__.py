@@ -39,6 +39,7 @@ from qattn.circuits.softmax import (
     softmax_angles,
     softmax_register,
 )
+from qattn.circuits.state_tests import fidelity_test, observable_circuit, overlap_test
 from qattn.circuits.superposed import superposed_angles, superposed_hadamard_test
 from qattn.circuits.swap import state_angles, swap_test
 from qattn.circuits.values import compiled_values, feedforward_values, value_angles, value_channel
@@ -68,12 +69,15 @@ __all__ = [
     "feedforward_register",
     "feedforward_table",
     "feedforward_values",
+    "fidelity_test",
     "fixed_point_phases",
     "flag_angles",
     "gated_residual",
     "hadamard_test",
     "learnable_value_channel",
     "norm_circuit",
+    "observable_circuit",
+    "overlap_test",
     "pair_angles",
     "postselect_register",
     "projection_circuit",

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeAlias
 
+import numpy as np
 from numpy.typing import ArrayLike
 from qiskit.circuit import ClassicalRegister, Operation, QuantumCircuit, Qubit
 from qiskit.circuit import QuantumRegister as Register
@@ -13,8 +14,12 @@ from qattn._util.checks import same_size
 from qattn.circuits.angles import LoadAngles
 from qattn.circuits.control import append_controlled
 from qattn.circuits.multiplexer import MultiplexedRy
+from qattn.circuits.rotations import Rotations
+from qattn.circuits.sharing import append_shared
+from qattn.circuits.slots import merged, slot_circuit
 from qattn.circuits.standard_gates import gates_only, given_circuits
-from qattn.circuits.tree import width
+from qattn.circuits.state_pair import common_slots, pair_steps, visits
+from qattn.circuits.tree import pad, width
 
 #: A load that is ready to go into a circuit: angles, or one preparation for each value of the controls.
 Load: TypeAlias = LoadAngles | tuple[QuantumCircuit, ...]
@@ -75,8 +80,7 @@ def append_load(
             f"cannot go on {len(targets)} qubits under {len(controls)}"
         )
     if not isinstance(load, LoadAngles):
-        for value, preparation in enumerate(load):
-            append_controlled(circuit, preparation, targets, controls, value, label=f"{label}[{value}]")
+        _append_preparations(circuit, load, targets, controls, label)
         return
     values, start = load.single(), 0
     for depth, (parities, final) in enumerate(load.levels):
@@ -87,6 +91,31 @@ def append_load(
             )
             circuit.append(gate, qubits, copy=False)
         start += len(parities)
+
+
+def _append_preparations(
+    circuit: QuantumCircuit,
+    load: Sequence[QuantumCircuit],
+    targets: Sequence[Qubit],
+    controls: Sequence[Qubit],
+    label: str,
+) -> None:
+    """Two circuits share what gates they can. More do so if they differ only in their angles."""
+    bound = len(load) > 1 and not any(one.parameters for one in load)
+    forms = [Rotations.of(one) for one in load if bound]
+    if len(forms) == 2:
+        first, second = (form.with_angles(form.angles()) for form in forms)
+        slots, *rows = common_slots(first, second, len(targets))
+        turns = np.stack(rows)
+        slots, (joint,) = merged(pair_steps(visits(slots, turns), turns, len(targets)), len(targets) + 1)
+        circuit.compose(slot_circuit(slots, joint, len(targets) + 1), [*targets, *controls], inplace=True)
+    elif forms and all(form.gates == forms[0].gates for form in forms):
+        # Where the controls name no state, every angle is 0 and the targets stay as they are.
+        angles = pad(np.vstack([form.angles() for form in forms]), 2 ** len(controls), len(forms[0].free))
+        append_shared(circuit, forms[0].with_angles(angles), targets, controls, label)
+    else:
+        for value, preparation in enumerate(load):
+            append_controlled(circuit, preparation, targets, controls, value, label=f"{label}[{value}]")
 
 
 def read(circuit: QuantumCircuit, *registers: Register) -> None:

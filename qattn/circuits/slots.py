@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from qiskit.circuit import QuantumCircuit
 
 from qattn._util.arrays import Array, Floats
 from qattn.circuits.synthesis.steps import Step, euler
@@ -87,3 +88,15 @@ def unmerged(slots: Sequence[Slot], turns: Floats) -> list[Step]:
         else:
             steps.append(Step(name, on, None if name == "cz" else next(columns)))
     return steps
+
+
+def slot_circuit(slots: Sequence[Slot], turns: Array, qubits: int) -> QuantumCircuit:
+    """The slots as a circuit, with one row of angles: numbers or Parameters."""
+    circuit, unused = QuantumCircuit(qubits), iter(turns)
+    for name, on in slots:
+        angles = [next(unused) for _ in range(ANGLES_OF[name])]
+        if name == "phase":
+            circuit.global_phase += angles[0]
+        else:
+            getattr(circuit, name)(*angles, *on)
+    return circuit

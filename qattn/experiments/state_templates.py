@@ -5,16 +5,19 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 from qiskit.circuit import QuantumCircuit
 
-from qattn._util.arrays import Floats, Integers
+from qattn._util.arrays import Floats, Integers, blocks
 from qattn.circuits.angles import Angles
 from qattn.circuits.checks import same_size
 from qattn.circuits.rotations import Rotations
-from qattn.circuits.slots import ANGLES_OF, Slot, merged, unmerged
+from qattn.circuits.slots import ANGLES_OF, Slot, merged, slot_circuit, unmerged
+from qattn.circuits.state_pair import Visit, common_slots, pair_steps, visits
+from qattn.circuits.state_tests import read_data, read_test
 from qattn.circuits.synthesis.steps import Step
 from qattn.experiments.template import Template
 
@@ -73,11 +76,11 @@ class Preparation(Template):
             raise ValueError("only states with the same qubits and two-qubit gates can be joined")
         owned = [one._columns() for one in members]
         keys = sorted({key for columns in owned for key in columns})
-        blocks = [
+        tables = [
             np.hstack([columns.get(key, np.zeros((len(one.rows), 3))) for key in keys])
             for one, columns in zip(members, owned, strict=True)
         ]
-        return Preparation(self.qubits, [slot for *_, slot in keys], Angles(np.vstack(blocks)))
+        return Preparation(self.qubits, [slot for *_, slot in keys], Angles(np.vstack(tables)))
 
     @property
     def _form(self) -> tuple[object, ...]:
@@ -92,14 +95,7 @@ class Preparation(Template):
         return found
 
     def circuit(self) -> QuantumCircuit:
-        circuit, turns = QuantumCircuit(self.qubits), iter(self.turns.single())
-        for name, qubits in self.slots:
-            angles = [next(turns) for _ in range(ANGLES_OF[name])]
-            if name == "phase":
-                circuit.global_phase += angles[0]
-            else:
-                getattr(circuit, name)(*angles, *qubits)
-        return circuit
+        return slot_circuit(self.slots, self.turns.single(), self.qubits)
 
 
 def grouped(states: Sequence[Preparation]) -> list[tuple[Integers, Preparation]]:
@@ -121,18 +117,65 @@ class FidelityTest(Template):
         circuit = self.key.circuit()
         circuit.barrier()
         circuit.compose(self.query.circuit().inverse(), inplace=True)
-        return _read_all(circuit, "fidelity_test")
+        return read_data(circuit, "fidelity_test")
 
 
 @dataclass(frozen=True, eq=False)
 class OverlapTest(Template):
-    """A Hadamard test, whose one bit ``test_bits`` reads 0 with the chance ``(1 + Re <query|key>) / 2``."""
+    """A Hadamard test, whose one bit ``test_bits`` reads 0 with the chance ``(1 + Re <query|key>) / 2``.
+
+    The two states share their gates, and only those that differ in some binding are controlled. So the
+    circuit's angles are not those of ``query`` and ``key``, but are worked out from them when asked for.
+    """
 
     query: Preparation
     key: Preparation
 
     def circuit(self) -> QuantumCircuit:
-        raise NotImplementedError
+        self.query.turns.single(), self.key.turns.single()
+        return _TestReading(self._joint(slice(1)).bound(0)).circuit()
+
+    @cached_property
+    def size(self) -> int:
+        return self._joint(slice(1)).size
+
+    def parameterized(self) -> Template:  # type: ignore[override]
+        return _TestReading(self._joint(slice(1))).parameterized()
+
+    def values_of(self, bindings: int) -> Floats:
+        pairs = min(bindings, self._pairs[1].shape[1])
+        values = np.vstack([self._joint(block).rows for block in blocks(pairs, 16)])
+        return np.broadcast_to(values[:bindings], (bindings, self.size))
+
+    @cached_property
+    def _pairs(self) -> tuple[list[Visit], Floats]:
+        """The slots that both states share, and the angles in them as ``(2, bindings, angles)``."""
+        query, key = sides = self.query, self.key
+        same_size("qubits", query=query.qubits, key=key.qubits)
+        slots, *rows = query.slots, query.rows, key.rows
+        if key.slots != slots:
+            first, second = (unmerged(side.slots, side.rows) for side in sides)
+            slots, *rows = common_slots(first, second, query.qubits, (len(query.rows), len(key.rows)))
+        taken = (own[side.picks.get("turns", slice(None))] for side, own in zip(sides, rows, strict=True))
+        turns = np.stack(np.broadcast_arrays(*taken))
+        return visits(slots, turns, overlap_only=True), turns
+
+    def _joint(self, bindings: slice) -> Preparation:
+        """All gates of the test for some bindings, on the states' qubits and then the test qubit."""
+        (order, turns), test = self._pairs, self.query.qubits
+        load = pair_steps(order, turns[:, bindings], test)
+        steps = [Step("ry", (test,), np.pi / 2), *load, Step("ry", (test,), -np.pi / 2)]
+        return Preparation._from_steps(steps, test + 1)
+
+
+@dataclass(frozen=True, eq=False)
+class _TestReading(Template):
+    """Prepare a state, and read its last qubit."""
+
+    state: Preparation
+
+    def circuit(self) -> QuantumCircuit:
+        return read_test(self.state.circuit())
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,16 +185,4 @@ class StateReading(Template):
     state: Preparation
 
     def circuit(self) -> QuantumCircuit:
-        return _read_all(self.state.circuit(), "state_reading")
-
-
-def _read_all(gates: QuantumCircuit, name: str) -> QuantumCircuit:
-    from qiskit.circuit import QuantumRegister
-
-    from qattn.circuits.loading import read
-
-    data = QuantumRegister(gates.num_qubits, "data")
-    circuit = QuantumCircuit(data, name=name).compose(gates)
-    circuit.global_phase = 0
-    read(circuit, data)
-    return circuit
+        return read_data(self.state.circuit(), "state_reading")

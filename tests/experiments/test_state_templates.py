@@ -2,12 +2,15 @@
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from qiskit.circuit import QuantumCircuit
 from qiskit.circuit.library import zz_feature_map
+from qiskit.circuit.random import random_circuit
 from qiskit.quantum_info import Statevector
 
-from qattn.experiments.state_templates import grouped
-from tests.state_cases import cz_line, ising, prepared
+from qattn.experiments.state_templates import FidelityTest, OverlapTest, grouped
+from tests.state_cases import chances, cz_line, ising, picked, prepared
 
 MAP, X = zz_feature_map(3, entanglement="linear"), np.random.default_rng(0).normal(size=(4, 3))
 
@@ -54,3 +57,58 @@ def test_circuits_with_the_same_two_qubit_gates_form_one_group():
         )
     with pytest.raises(ValueError, match="same qubits and two-qubit gates"):
         groups[0][1].joined(groups[1][1])
+
+
+def check_tests(query, key, rows, columns):
+    """Both tests of some pairs. Returns the circuit of the Hadamard test."""
+    overlaps = (vectors(query).conj() @ vectors(key).T)[rows, columns]
+    for kind, expected in [(FidelityTest, abs(overlaps) ** 2), (OverlapTest, (1 + overlaps.real) / 2)]:
+        test = kind(picked(query, rows), picked(key, columns))
+        circuit, values = test.parameterized_circuit, test.values_of(len(rows))
+        assert values.shape == (len(rows), test.size)
+        np.testing.assert_allclose([chances(circuit, row)[0] for row in values], expected, atol=1e-11)
+        assert chances(test.bound(0).circuit())[0] == pytest.approx(expected[0], abs=1e-11)
+    return circuit
+
+
+def cz_count(circuit):
+    return circuit.count_ops().get("cz", 0) + 2 * circuit.count_ops().get("rzz", 0)
+
+
+@settings(max_examples=20, deadline=None, derandomize=True)
+@given(st.integers(1, 3), st.integers(0, 3), st.integers(0, 10**6))
+def test_random_states_of_any_two_forms_are_compared(qubits, depth, seed):
+    token, query, key, end = (random_circuit(qubits, depth, 2, seed=seed + k) for k in range(4))
+    query.global_phase = seed
+    check_tests(prepared(token, (), query, end), prepared(token, (), key, end), [0], [0])
+
+
+@pytest.mark.parametrize(
+    ("query", "key", "count"),
+    [
+        (QuantumCircuit(3), QuantumCircuit(3), 3 + 8 + 6 + 8),
+        (cz_line(3, 0), cz_line(3, 0), 3 + 8 + 6 + 8),
+        (cz_line(3, 0), cz_line(3, 1), 3 + 8 + 3 + 8 + 6),
+        (cz_line(3, 0), QuantumCircuit(3), 3 + 8 + 3 + 8 + 6 + 8),
+    ],
+    ids=["no weights", "equal weights", "one form", "two forms"],
+)
+def test_a_hadamard_test_controls_only_what_differs(query, key, count):
+    circuit = check_tests(prepared(MAP, X, query), prepared(MAP, X, key), [0, 1, 3], [2, 1, 0])
+    assert cz_count(circuit) == count
+
+
+def test_probes_add_one_gate_for_each_qubit_to_a_hadamard_test():
+    states = prepared(ising(4), X[:, :1])
+    assert cz_count(check_tests(states, states, [0, 1], [2, 3])) == 36
+    states = states.joined(states.turned(np.ones((1, 4))))
+    assert cz_count(check_tests(states, states, [0, 1], [2, 5])) == 40
+
+
+def test_many_pairs_get_their_angles_block_by_block():
+    states, (rows, columns) = prepared(MAP, X), np.random.default_rng(0).integers(4, size=(2, 2500))
+    test = OverlapTest(picked(states, rows), picked(states, columns))
+    overlap = np.vdot(vectors(states)[rows[-1]], vectors(states)[columns[-1]]).real
+    assert chances(test.parameterized_circuit, test.values_of(2500)[-1])[0] == pytest.approx(
+        (1 + overlap) / 2
+    )
