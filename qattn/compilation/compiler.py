@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from weakref import WeakKeyDictionary
@@ -18,15 +18,18 @@ from qattn.compilation.circuit_analysis import (
     compact,
     is_static,
     measure_last,
+    restrict,
     reuse_qubits,
     split_final_measurements,
     used_qubits,
 )
-from qattn.compilation.conformance import check_circuit, check_template
+from qattn.compilation.conformance import check_circuit, check_template, is_sound
 from qattn.compilation.costs import circuit_loss, depth, duration, two_qubit_gates, usage
 from qattn.compilation.fingerprint import Cache, circuit_fingerprint, target_fingerprint
-from qattn.compilation.placement import Chip, Place, Placer
+from qattn.compilation.placement import MAX_PACKED_QUBITS, Chip, Place, Placer
 from qattn.compilation.schedule import executions
+from qattn.compilation.states import wires
+from qattn.compilation.states.placer import SharedPlacer, Wiring, WorkingChip, place_together
 from qattn.compilation.targets import (
     compile_target,
     has_errors,
@@ -38,10 +41,9 @@ from qattn.compilation.targets import (
 )
 from qattn.experiments.experiment import Experiment
 from qattn.experiments.outcomes import register_widths
+from qattn.experiments.state_templates import StateTemplate
 from qattn.experiments.template import Template
 
-#: The widest circuit that is packed. Wider ones have so many gates that they need the best qubits.
-MAX_PACKED_QUBITS = 8
 #: The most classical bits in one copy, since an outcome is a signed 64-bit integer.
 MAX_CLBITS = 63
 
@@ -88,6 +90,8 @@ class _Routed:
     circuit: QuantumCircuit
     place: Place
     placer: Placer | None = None
+    #: Where ``placer`` serves several circuits, this one's own losses.
+    own: SharedPlacer | None = None
 
 
 def _new_cache() -> Cache[_Routed]:
@@ -96,6 +100,7 @@ def _new_cache() -> Cache[_Routed]:
 
 
 _ROUTED = _new_cache()
+_PLACED_TOGETHER: Cache[tuple[SharedPlacer, list[Wiring]]] = Cache(32)
 
 
 class Compiler:
@@ -131,7 +136,7 @@ class Compiler:
 
     def __getstate__(self) -> dict[str, object]:
         """A pickle holds the target and no cache. The backend, with its account, was never kept."""
-        caches = ("_routed", "_finished", "_compiled")
+        caches = ("_routed", "_finished", "_compiled", "_fingerprints", "_working_chip")
         return {name: value for name, value in vars(self).items() if name not in caches}
 
     @cached_property
@@ -145,14 +150,23 @@ class Compiler:
         return Cache(1_000_000, lambda compiled: max(len(compiled.circuit.data), 2_000))
 
     @cached_property
-    def _compiled(self) -> WeakKeyDictionary[Template, dict[tuple[int, bool], Compiled]]:
+    def _compiled(self) -> WeakKeyDictionary[Template, dict[Hashable, Compiled]]:
         return WeakKeyDictionary()
+
+    @cached_property
+    def _fingerprints(self) -> WeakKeyDictionary[Template, str]:
+        return WeakKeyDictionary()
+
+    def _fingerprint_of(self, template: Template) -> str:
+        if template not in self._fingerprints:
+            self._fingerprints[template] = circuit_fingerprint(template.parameterized_circuit)
+        return self._fingerprints[template]
 
     def compile(self, experiment: Experiment) -> Compiled:
         """The experiment's circuit, checked against the backend."""
         known, key = (
             self._compiled.setdefault(experiment.template, {}),
-            (experiment.bindings, experiment.pooled),
+            (experiment.bindings, experiment.pooled, *map(self._fingerprint_of, experiment.placed_with)),
         )
         if key not in known:
             known[key] = self._compile(experiment)
@@ -169,9 +183,15 @@ class Compiler:
         if self._narrow and not is_static(template):
             template = reuse_qubits(template)
         fingerprint = circuit_fingerprint(template)
-        key = (fingerprint, self._fingerprint, self._exact, candidates.SOURCES)
-        routed = self._routed.get(key, lambda: self._route(template, what))
+        family: dict[str, QuantumCircuit] = {}
+        if self.pass_manager is None and isinstance(experiment.template, StateTemplate):
+            family = {self._fingerprint_of(one): one.parameterized_circuit for one in experiment.placed_with}
+            family[fingerprint] = template
+        key = (fingerprint, *sorted(family), self._fingerprint, self._exact, candidates.SOURCES)
+        routed = self._routed.get(key, lambda: self._route(template, what, fingerprint, family))
         places = self._places(routed, experiment)
+        if routed.own:
+            places = routed.own.rated([place.qubits for place in places])
         angles = 0 if experiment.pooled else experiment.template.size
         return self._finished.get(
             (key, tuple(places), angles, template.name, repr(template.metadata)),
@@ -192,6 +212,11 @@ class Compiler:
             circuit = routed.circuit.copy()
         else:
             circuit = _lay_out(routed.circuit, places, angles, self.target)
+        if routed.own and not is_sound(circuit, self.target):
+            # Some copies lie on couplings whose gates point the other way.
+            turned = wires.native(circuit, self.target, range(circuit.num_qubits))
+            circuit.clear()
+            circuit.compose(turned, inplace=True)
         circuit.name, circuit.metadata = template.name, dict(template.metadata)
         if self._checks:
             check_circuit(circuit, self._accepted, what, self._name, device=self.ibm)
@@ -212,9 +237,17 @@ class Compiler:
         uneven = self.target.build_coupling_map() is not None and has_errors(self.target)
         return Chip(self.target) if uneven else None
 
-    def _route(self, template: QuantumCircuit, what: str) -> _Routed:
+    @cached_property
+    def _working_chip(self) -> WorkingChip:
+        return WorkingChip(self.target)
+
+    def _route(
+        self, template: QuantumCircuit, what: str, fingerprint: str, family: dict[str, QuantumCircuit]
+    ) -> _Routed:
         """Make the candidates, score them, and keep the best."""
         try:
+            if family:
+                return self._route_with(family, fingerprint)
             if self.pass_manager is not None:
                 return self._fixed(_vetted(self.pass_manager.run(template.copy()), template, what))
             made = candidates.make(template, self.target, self._exact)
@@ -226,6 +259,21 @@ class Compiler:
             map(self._placed, made),
             key=lambda one: (round(one.place.loss, 9), two_qubit_gates(one.circuit), depth(one.circuit)),
         )
+
+    def _route_with(self, family: dict[str, QuantumCircuit], fingerprint: str) -> _Routed:
+        """One of some circuits of attention over states, on the qubits that are best for them all."""
+        template, order = family[fingerprint], sorted(family)
+        if self.target.build_coupling_map() is None:
+            circuit = wires.measured(wires.gates_of(template), template, template.num_qubits, self.target)
+            return self._fixed(wires.native(circuit, self.target))
+        placer, wirings = _PLACED_TOGETHER.get(
+            (*order, self._fingerprint),
+            lambda: place_together([family[one] for one in order], self._working_chip),
+        )
+        _, gates = wiring = wirings[order.index(fingerprint)]
+        circuit, qubits = wires.measured(gates, template, placer.size, self.target), placer.best.qubits
+        (circuit,) = restrict(wires.native(circuit, self.target, qubits), [qubits])
+        return _Routed(circuit, placer.best, placer, SharedPlacer([wiring], placer.size, self._working_chip))
 
     def _fixed(self, circuit: QuantumCircuit) -> _Routed:
         return _Routed(circuit, Place(circuit_loss(circuit, self.target), tuple(used_qubits(circuit))))
@@ -240,7 +288,7 @@ class Compiler:
     def _places(self, routed: _Routed, experiment: Experiment) -> list[Place]:
         """The places that need the fewest executions, once each is charged for the signal that it loses."""
         small = routed.circuit.num_qubits <= MAX_PACKED_QUBITS and is_static(routed.circuit)
-        if not (self.pack and small and routed.placer):
+        if not (self.pack and (small or routed.own) and routed.placer):
             return [routed.place]
         most = len(
             routed.placer.several(self.target.num_qubits if experiment.pooled else experiment.bindings)

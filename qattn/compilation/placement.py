@@ -18,6 +18,8 @@ from qattn.compilation.costs import decay_rate, loss, usage, waiting_times
 
 #: Bounds on the search for embeddings, which only densely coupled targets and wide circuits reach.
 MAX_EMBEDDINGS, MAX_CALLS = 20_000, 500_000
+#: The widest circuit that is packed, lines aside. Wider ones have many gates, and need the best qubits.
+MAX_PACKED_QUBITS = 8
 #: A place is worth using while its loss is at most this multiple of the best one's, plus this margin.
 WORSE_FACTOR, WORSE_MARGIN = 2.0, 0.05
 
@@ -143,7 +145,7 @@ class Placer:
         return total
 
     def _places(self, options: Integers) -> list[Place]:
-        losses = self._losses(range(len(self._home)), options)
+        losses = self._losses(range(options.shape[1]), options)
         return [
             Place(total, tuple(row)) for total, row in zip(losses.tolist(), options.tolist(), strict=True)
         ]

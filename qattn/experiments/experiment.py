@@ -58,6 +58,9 @@ class Experiment:
         postselect: A classical register that must read 0 for a shot to be kept. In the other shots
             nothing else is looked at, so a simulator may stop following them.
         keep_counts: Every register of every shot is wanted, so a simulator may sum nothing up.
+        placed_with: For attention over states, the templates of all experiments that calibrate each other,
+            this one's among them. Pooled experiments that name the same templates run on the same qubits, and
+            as the same copies.
     """
 
     name: str
@@ -72,6 +75,7 @@ class Experiment:
     index_shots: Integers | None = None
     postselect: str | None = None
     keep_counts: bool = False
+    placed_with: tuple[Template, ...] = ()
 
     @cached_property
     def circuit(self) -> QuantumCircuit:

@@ -186,3 +186,6 @@ class StateReading(Template):
 
     def circuit(self) -> QuantumCircuit:
         return read_data(self.state.circuit(), "state_reading")
+
+
+StateTemplate = FidelityTest | OverlapTest | StateReading
