@@ -16,9 +16,8 @@ from qattn.circuits.control import append_controlled
 from qattn.circuits.multiplexer import MultiplexedRy
 from qattn.circuits.rotations import Rotations
 from qattn.circuits.sharing import append_shared
-from qattn.circuits.slots import merged, slot_circuit
 from qattn.circuits.standard_gates import gates_only, given_circuits
-from qattn.circuits.state_pair import common_slots, pair_steps, visits
+from qattn.circuits.state_pair import SlotLoad
 from qattn.circuits.tree import pad, width
 
 #: A load that is ready to go into a circuit: angles, or one preparation for each value of the controls.
@@ -29,7 +28,7 @@ LoadLike: TypeAlias = ArrayLike | LoadAngles | QuantumCircuit | Sequence[Quantum
 
 def as_load(state: LoadLike, angles_of: Callable[..., LoadAngles]) -> Load:
     """``state`` as a load. Data goes through ``angles_of``, and loses the gates that it does not need."""
-    if isinstance(state, LoadAngles):
+    if isinstance(state, LoadAngles | SlotLoad):
         return state
     data = list(state) if isinstance(state, Iterator) else state
     given = given_circuits([data] if isinstance(data, QuantumCircuit | Operation) else data)
@@ -95,21 +94,19 @@ def append_load(
 
 def _append_preparations(
     circuit: QuantumCircuit,
-    load: Sequence[QuantumCircuit],
+    load: tuple[QuantumCircuit, ...],
     targets: Sequence[Qubit],
     controls: Sequence[Qubit],
     label: str,
 ) -> None:
     """Two circuits share what gates they can. More do so if they differ only in their angles."""
     bound = len(load) > 1 and not any(one.parameters for one in load)
+    if isinstance(load, SlotLoad) or (bound and len(load) == 2):
+        joint = load if isinstance(load, SlotLoad) else SlotLoad(load)
+        circuit.compose(joint.circuit(), [*targets, *controls], inplace=True)
+        return
     forms = [Rotations.of(one) for one in load if bound]
-    if len(forms) == 2:
-        first, second = (form.with_angles(form.angles()) for form in forms)
-        slots, *rows = common_slots(first, second, len(targets))
-        turns = np.stack(rows)
-        slots, (joint,) = merged(pair_steps(visits(slots, turns), turns, len(targets)), len(targets) + 1)
-        circuit.compose(slot_circuit(slots, joint, len(targets) + 1), [*targets, *controls], inplace=True)
-    elif forms and all(form.gates == forms[0].gates for form in forms):
+    if forms and all(form.gates == forms[0].gates for form in forms):
         # Where the controls name no state, every angle is 0 and the targets stay as they are.
         angles = pad(np.vstack([form.angles() for form in forms]), 2 ** len(controls), len(forms[0].free))
         append_shared(circuit, forms[0].with_angles(angles), targets, controls, label)

@@ -23,6 +23,8 @@ def aligned(first: Sequence[Step], second: Sequence[Step], width: int = 2) -> li
 
     Gates on ``width`` qubits are matched first, and then the narrower ones between them.
     """
+    if [step[:2] for step in first] == [step[:2] for step in second]:
+        return [a._replace(angle=(a.angle, b.angle)) for a, b in zip(first, second, strict=True)]
     if width < 0:
         own = [step._replace(angle=(step.angle, 0.0)) for step in _without_cz(first)]
         return own + [step._replace(angle=(0.0, step.angle)) for step in _without_cz(second)]

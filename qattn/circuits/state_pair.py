@@ -4,15 +4,18 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from math import pi
 from typing import NamedTuple
 
 import numpy as np
+from qiskit.circuit import QuantumCircuit
 
 from qattn._util.arrays import Array, Floats
-from qattn.circuits.rotations import with_cz
+from qattn.circuits.angles import Angles
+from qattn.circuits.rotations import Rotations, with_cz
 from qattn.circuits.sharing import aligned
-from qattn.circuits.slots import ANGLES_OF, Slot, merged, rotation
+from qattn.circuits.slots import ANGLES_OF, Slot, merged, rotation, slot_circuit
 from qattn.circuits.synthesis.steps import Step, euler
 
 #: Gates that are closer than this differ by round-off alone.
@@ -25,6 +28,32 @@ class Visit(NamedTuple):
     slot: Slot
     columns: slice
     differs: bool
+
+
+class SlotLoad(tuple[QuantumCircuit, ...]):
+    """A load of one or two bound circuits as slots and angles, so that tokens of one form share a template."""
+
+    @cached_property
+    def form(self) -> tuple[list[Slot], Angles]:
+        """The slots and their angles. With two circuits, the last qubit chooses between them."""
+        qubits = self[0].num_qubits
+        steps, *other = (one.with_angles(one.angles()) for one in map(Rotations.of, self))
+        if other:
+            slots, *rows = common_slots(steps, other[0], qubits)
+            steps = list(pair_steps(visits(slots, np.stack(rows)), np.stack(rows), qubits))
+        slots, turns = merged(steps, qubits + len(other))
+        return slots, Angles(turns[0])
+
+    def with_angles(self, angles: Angles) -> SlotLoad:
+        """The same slots with other numbers or Parameters in them."""
+        load = SlotLoad(self)
+        load.form = self.form[0], angles
+        return load
+
+    def circuit(self) -> QuantumCircuit:
+        """The gates."""
+        slots, angles = self.form
+        return slot_circuit(slots, angles.single(), self[0].num_qubits + len(self) - 1)
 
 
 def common_slots(

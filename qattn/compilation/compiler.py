@@ -24,7 +24,7 @@ from qattn.compilation.circuit_analysis import (
     used_qubits,
 )
 from qattn.compilation.conformance import check_circuit, check_template, is_sound
-from qattn.compilation.costs import circuit_loss, depth, duration, two_qubit_gates, usage
+from qattn.compilation.costs import circuit_loss, depth, keep_duration, two_qubit_gates, usage
 from qattn.compilation.fingerprint import Cache, circuit_fingerprint, target_fingerprint
 from qattn.compilation.placement import MAX_PACKED_QUBITS, Chip, Place, Placer
 from qattn.compilation.schedule import executions
@@ -224,7 +224,7 @@ class Compiler:
         errors = tuple(-math.expm1(-place.loss) for place in places)
         single = circuit if len(places) == 1 else routed.circuit
         return Compiled(
-            circuit, single, layout, errors, duration(circuit, self.target), fingerprint, self.target
+            circuit, single, layout, errors, keep_duration(circuit, self.target), fingerprint, self.target
         )
 
     @cached_property

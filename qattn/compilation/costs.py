@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import weakref
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
@@ -23,6 +24,9 @@ from qattn.compilation.circuit_analysis import (
 
 #: Seconds allowed for a device to decide an ``if``. Targets do not state it.
 BRANCH_SECONDS = 1e-6
+
+#: By the ``id`` of each living circuit that was given to :func:`keep_duration`: its target and its seconds.
+_DURATIONS: dict[int, tuple[Target, float]] = {}
 
 
 def loss(error: float | None) -> float:
@@ -82,7 +86,8 @@ def duration(circuit: QuantumCircuit, target: Target) -> float:
 
     Every ``if`` takes time to decide, but of the branches that exclude each other only one runs.
     """
-
+    if (kept := _DURATIONS.get(id(circuit))) and kept[0] is target:
+        return kept[1]
     if (
         not _has_durations(target)
         and not circuit.has_control_flow_op()
@@ -90,15 +95,27 @@ def duration(circuit: QuantumCircuit, target: Target) -> float:
     ):
         return 0.0
 
+    known: dict[tuple[str, tuple[int, ...]], float] = {}
+
     def longest_path(some: Iterable[FlatInstruction]) -> float:
         clock: dict[int, float] = defaultdict(float)
         for step in some:
             wires = (*step.qubits, *(~c for c in step.clbits))
-            start = max((clock[wire] for wire in wires), default=0.0)
-            clock.update(dict.fromkeys(wires, start + _seconds(step, target)))
+            if (use := (step.name, step.qubits)) not in known or use[0] == "delay":
+                known[use] = _seconds(step, target)
+            end = max(map(clock.__getitem__, wires), default=0.0) + known[use]
+            for wire in wires:
+                clock[wire] = end
         return max(clock.values(), default=0.0)
 
     return longest_path(costliest_shot(circuit, longest_path))
+
+
+def keep_duration(circuit: QuantumCircuit, target: Target) -> float:
+    """The :func:`duration` of a circuit that will never change, which is then not worked out again."""
+    _DURATIONS[id(circuit)] = target, duration(circuit, target)
+    weakref.finalize(circuit, _DURATIONS.pop, id(circuit), None)
+    return _DURATIONS[id(circuit)][1]
 
 
 def gate_counts(circuit: QuantumCircuit) -> dict[str, int]:

@@ -97,6 +97,7 @@ class Residual(Template):
 
     token: Load
     eta: float | Angles
+    own_tokens = "token"
 
     def circuit(self) -> QuantumCircuit:
         return gated_residual(self.token, self.eta.single()[0] if isinstance(self.eta, Angles) else self.eta)

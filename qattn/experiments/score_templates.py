@@ -85,6 +85,7 @@ class PairTest(Template):
     pair: Load | StateAngles
     weights: Weights | TileWeights | None
     iterations: int = 0
+    own_tokens = "pair"
 
     def circuit(self) -> QuantumCircuit:
         if isinstance(self.pair, StateAngles):
@@ -122,6 +123,7 @@ class TokenNorm(Template):
 
     token: Load
     weights: Weights
+    own_tokens = "token"
 
     def circuit(self) -> QuantumCircuit:
         if isinstance(self.weights, BlockWeights) and self.weights.synthesize:

@@ -7,13 +7,14 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from itertools import islice
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 from qiskit.circuit import ParameterVector, QuantumCircuit
 
 from qattn._util.arrays import Floats, Integers
 from qattn.circuits.angles import Angles
+from qattn.circuits.state_pair import SlotLoad
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,12 @@ class Template(ABC):
     """
 
     picks: Mapping[str, Integers] = field(default_factory=dict, kw_only=True)
+    #: The field for a load of one or two tokens. If those are circuits, their rotations count as angles.
+    own_tokens: ClassVar[str] = ""
+
+    def __post_init__(self) -> None:
+        if type(load := getattr(self, self.own_tokens, None)) is tuple:
+            object.__setattr__(self, self.own_tokens, SlotLoad(load))
 
     @abstractmethod
     def circuit(self) -> QuantumCircuit:
@@ -41,6 +48,8 @@ class Template(ABC):
                 return part.map_angles(change)
             if isinstance(part, Angles):
                 return change(part, self.picks.get(name))
+            if isinstance(part, SlotLoad):
+                return part.with_angles(change(part.form[1], None))
             return tuple(mapped(name, item) for item in part) if isinstance(part, tuple) else part
 
         parts = {one.name: mapped(one.name, getattr(self, one.name)) for one in fields(self)}
@@ -69,6 +78,8 @@ class Template(ABC):
                 return part.angles()
             if isinstance(part, Angles):
                 return [(part, self.picks.get(name))]
+            if isinstance(part, SlotLoad):
+                return [(part.form[1], None)]
             return [one for item in part for one in within(name, item)] if isinstance(part, tuple) else []
 
         return [found for one in fields(self) for found in within(one.name, getattr(self, one.name))]

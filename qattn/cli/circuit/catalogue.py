@@ -9,6 +9,7 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 from qiskit.circuit import Parameter, ParameterVector, QuantumCircuit
+from qiskit.circuit.library import zz_feature_map
 from qiskit.circuit.parameterexpression import ParameterValueType
 
 from qattn import circuits
@@ -109,6 +110,26 @@ def _qsvt(e: Example) -> QuantumCircuit:
     return circuits.qsvt_register(e.n, e.tests(), phases.tolist())
 
 
+def _on_states(e: Example, build: Callable[..., QuantumCircuit], weights: int) -> QuantumCircuit:
+    """A builder's circuit for a ZZ feature map on a line, and weights of Ry gates and a line of CZ gates."""
+    qubits = max((e.x.shape[1] - 1).bit_length(), 2)
+    layers = [QuantumCircuit(qubits) for _ in range(weights)]
+    for layer, matrix in zip(layers, (e.w_q, e.w_k), strict=False):
+        for qubit, angle in enumerate(np.resize(matrix, qubits)):
+            layer.ry(angle, qubit)
+        layer.cz(range(qubits - 1), range(1, qubits))
+    circuit = build(zz_feature_map(qubits, 1, "linear"), *layers)
+    values = dict(zip(circuit.parameters, np.resize(e.x, circuit.num_parameters).tolist(), strict=True))
+    if not e.parameterized:
+        return circuit.assign_parameters(values)
+    e.bindings.update(values)
+    return circuit
+
+
+def _observable(feature_map: QuantumCircuit, value: QuantumCircuit) -> QuantumCircuit:
+    return circuits.observable_circuit(feature_map, "X" * feature_map.num_qubits, value)
+
+
 def _row(e: Example) -> QuantumCircuit:
     return circuits.row_circuit(
         *(build(name, e) for name in ("softmax_register", "value_channel", "gated_residual"))
@@ -202,6 +223,12 @@ PRIMITIVES: dict[str, tuple[str, Callable[[Example], QuantumCircuit]]] = {
         "All rows, on the paper's registers",
         lambda e: circuits.whole_layer(e.rows(), e.tokens(), e.columns(), e.eta()),
     ),
+    "fidelity_test": ("The fidelity of two states", lambda e: _on_states(e, circuits.fidelity_test, 2)),
+    "overlap_test": (
+        "The overlap of states that share gates",
+        lambda e: _on_states(e, circuits.overlap_test, 2),
+    ),
+    "observable_circuit": ("A state, read in a Pauli basis", lambda e: _on_states(e, _observable, 1)),
 }
 
 

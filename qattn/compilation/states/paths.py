@@ -10,6 +10,8 @@ from qattn._util.arrays import Flags, Floats, Integers
 
 #: The most times that the program for a long path is solved again, to rule out the loops that it found.
 MAX_ROUNDS = 20
+#: The share of a device from which a line goes straight to the program.
+CROWDED = 0.625
 
 
 def best_paths(sites: Floats, gates: Floats, bonds: Floats) -> Integers:
@@ -22,12 +24,14 @@ def best_paths(sites: Floats, gates: Floats, bonds: Floats) -> Integers:
     """
     length, size = sites.shape
     coupled = np.isfinite(bonds + sites.max(axis=0) + sites.max(axis=0)[:, None])
-    # A beam runs into dead ends when it has to fill a sparse lattice, and the program is slow on a dense one.
-    if length > max(size / 2, 8) and coupled.sum(axis=1).max() <= 3:
-        path = _by_program(sites.mean(axis=0), gates.mean() * bonds, coupled, length)
-        if path is not None:
-            return np.array([path, path[::-1]])
-    return _by_beam(sites, gates, bonds, coupled)
+    # A beam runs into dead ends as it fills a sparse lattice. The program is quick only near that limit.
+    crowded = length > max(size / 2, 8) and coupled.sum(axis=1).max() <= 3
+    if not crowded or length < CROWDED * size:
+        paths = _by_beam(sites, gates, bonds, coupled)
+        if len(paths) or not crowded:
+            return paths
+    path = _by_program(sites.mean(axis=0), gates.mean() * bonds, coupled, length)
+    return _by_beam(sites, gates, bonds, coupled) if path is None else np.array([path, path[::-1]])
 
 
 def _by_beam(sites: Floats, gates: Floats, bonds: Floats, coupled: Flags) -> Integers:
@@ -62,10 +66,9 @@ def _by_program(sites: Floats, bonds: Floats, coupled: Flags, length: int) -> li
         LinearConstraint([qubit.sum(axis=0), end.sum(axis=0)], [length, 2], [length, 2]),
     ]
     losses = bonds[tuple(edges.T)] @ coupling + np.nan_to_num(sites, posinf=0) @ qubit
+    limits = {"node_limit": 5000, "mip_rel_gap": 0.02}
     for _ in range(MAX_ROUNDS):
-        found = milp(
-            losses, constraints=rules, integrality=1, bounds=Bounds(0, 1), options={"node_limit": 5000}
-        )
+        found = milp(losses, constraints=rules, integrality=1, bounds=Bounds(0, 1), options=limits)
         if found.x is None:
             break
         graph = rx.PyGraph()
