@@ -86,7 +86,7 @@ class Rotations:
         turns = [step.angle for step in self.steps if step.name != "cz"]
         terms = [(column, 1.0, angle) for column, angle in enumerate(turns)]
         terms += [(len(turns), 0.5, angle) for angle in self.phases]
-        constants, expressions = np.zeros(len(turns) + 1), []
+        constants, expressions = np.zeros(len(turns) + 1), list[ParameterExpression]()
         row_of: dict[str, int] = {}
         rows, columns, factors = [], [], []
         for column, factor, angle in terms:

@@ -31,7 +31,7 @@ class Visit(NamedTuple):
 
 
 class SlotLoad(tuple[QuantumCircuit, ...]):
-    """A load of one or two bound circuits as slots and angles, so that tokens of one form share a template."""
+    """A load of one or two bound circuits as slots and angles, so tokens of one form share a template."""
 
     @cached_property
     def form(self) -> tuple[list[Slot], Angles]:
@@ -174,7 +174,7 @@ def _special_unitary(angles: Floats) -> Array:
     """The matrices of ``u`` gates with their angles on the last axis, scaled to determinant 1."""
     theta, phi, lam = np.moveaxis(angles, -1, 0) / 2
     cos, sin = np.cos(theta) * np.exp(-1j * (phi + lam)), np.sin(theta) * np.exp(1j * (phi - lam))
-    return np.moveaxis([[cos, -sin.conj()], [sin, cos.conj()]], (0, 1), (-2, -1))
+    return np.moveaxis(np.array([[cos, -sin.conj()], [sin, cos.conj()]]), (0, 1), (-2, -1))
 
 
 def _inverse(matrices: Array) -> Array:

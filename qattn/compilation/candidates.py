@@ -27,6 +27,8 @@ SEEDS = tuple(range(8))
 GATE_BUDGET = 6_000
 #: A source is asked for no more once its best has this many times the two-qubit gates of another's.
 HOPELESS = 1.2
+#: Nor once it has made this many candidates and is still behind, on a circuit of this many two-qubit gates.
+TRIES, COSTLY = 3, 100
 #: The most angles in a template that gets level 2, whose search for commuting gates takes minutes on more.
 LEVEL_2_ANGLES = 4_000
 _TOLERANCE = 1e-11
@@ -66,9 +68,10 @@ def make(template: QuantumCircuit, target: Target, exact: bool) -> list[QuantumC
         if made and template.has_control_flow_op():
             break
         to_beat, fewest = min(map(two_qubit_gates, made), default=math.inf), math.inf
-        for candidate in source(template, target, exact):
+        for tries, candidate in enumerate(source(template, target, exact), 1):
             made.append(candidate)
-            if (fewest := min(fewest, two_qubit_gates(candidate))) > HOPELESS * to_beat:
+            fewest = min(fewest, two_qubit_gates(candidate))
+            if fewest > HOPELESS * to_beat or (tries >= TRIES and fewest > to_beat > COSTLY):
                 break
     return made
 

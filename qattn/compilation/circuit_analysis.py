@@ -166,14 +166,19 @@ def mid_circuit_measurements(circuit: QuantumCircuit) -> set[int]:
 
 def is_static(circuit: QuantumCircuit) -> bool:
     """Whether the circuit is gates and then measurements, so that one final state gives every shot."""
-    measured: set[Bit] = set()
-    for item in circuit.data:
-        if item.is_control_flow() or item.name == "reset":
-            return False
+    counts = circuit.count_ops()
+    if circuit.has_control_flow_op() or "reset" in counts:
+        return False
+    unseen, later = counts.get("measure", 0), set[Bit]()
+    for item in reversed(circuit.data):
+        if not unseen:
+            break
         if item.name == "measure":
-            measured.update(item.qubits)
-        elif item.name not in IDLE and not measured.isdisjoint(item.qubits):
-            return False
+            unseen -= 1
+            if not later.isdisjoint(item.qubits):
+                return False
+        elif item.name not in IDLE:
+            later.update(item.qubits)
     return True
 
 

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit.circuit import QuantumCircuit
-from qiskit.circuit.parameterexpression import ParameterValueType
 
 from qattn._util.arrays import Array, Floats
 from qattn.circuits.multiplexer import gray_code, walsh_hadamard
@@ -22,7 +21,7 @@ class Step(NamedTuple):
 
     name: str
     qubits: tuple[int, ...]
-    angle: ParameterValueType | None = None
+    angle: Any = None  # A number or an expression, or several where the step serves several circuits.
 
 
 def append_steps(circuit: QuantumCircuit, steps: Iterable[Step]) -> QuantumCircuit:

@@ -56,7 +56,7 @@ def _by_beam(sites: Floats, gates: Floats, bonds: Floats, coupled: Flags) -> Int
 
 
 def _by_program(sites: Floats, bonds: Floats, coupled: Flags, length: int) -> list[int] | None:
-    """An integer program, which says of each coupling and qubit whether it is used, and which are the ends."""
+    """An integer program, which chooses the couplings, the qubits and the two ends."""
     edges, size = np.argwhere(np.triu(coupled)), len(sites)
     coupling, qubit, end = np.split(np.eye(len(edges) + 2 * size), [len(edges), len(edges) + size])
     degree = (edges == np.arange(size)[:, None, None]).any(axis=2) @ coupling

@@ -120,7 +120,7 @@ class SharedPlacer(Placer):
         """The wires of a connected part from end to end, if they form a line."""
         degrees = [self._graph.degree(wire) for wire in part]
         is_line = min(degrees) < 2 and max(degrees) <= 2
-        return from_end(self._graph, part[np.argmin(degrees)]) if is_line else None
+        return from_end(self._graph, min(part, key=self._graph.degree)) if is_line else None
 
     def _site(self, wire: int) -> Floats:
         """What a wire loses on each physical qubit, two-qubit gates aside."""
@@ -132,7 +132,7 @@ class SharedPlacer(Placer):
 def place_together(
     circuits: Sequence[QuantumCircuit], chip: WorkingChip
 ) -> tuple[SharedPlacer, list[Wiring]]:
-    """The circuits on wires that fit the chip, with swaps only if they must. Qubit ``k`` starts on wire ``k``."""
+    """The circuits on wires that fit the chip, with swaps where needed. Qubit ``k`` starts on wire ``k``."""
     size, plain = max(one.num_qubits for one in circuits), [(one, wires.gates_of(one)) for one in circuits]
     wirings = [(one, wires.walked(gates, one)) for one, gates in plain]
     if np.isfinite((placer := SharedPlacer(wirings, size, chip)).best.loss):
@@ -140,13 +140,12 @@ def place_together(
 
     sites = chip.losses("sx", 1) + chip.losses("measure", 1)
     coupled = np.isfinite(chip.losses("cz", 2) + sites + sites[:, None])
-    live = np.array(
-        sorted(max(rx.connected_components(rx.PyGraph.from_adjacency_matrix(1.0 * coupled)), key=len))
-    )
+    islands = rx.connected_components(rx.PyGraph.from_adjacency_matrix(1.0 * coupled))
+    live = np.sort(list(sorted(islands, key=len)[-1]))
     if len(live) < size:
         raise TranspilerError(f"it needs {size} qubits, and working gates join only {len(live)}")
     coupling = CouplingMap(np.argwhere(coupled[np.ix_(live, live)]).tolist())
-    whole = wires.as_circuit((gate for _, gates in plain for gate in gates), size)
+    whole = wires.as_circuit((gate for _, gates in plain for gate in gates if len(gate.wires) == 2), size)
     laid = PassManager([SabreLayout(coupling, seed=0, swap_trials=16, layout_trials=32)]).run(whole)
     start = laid.layout.initial_index_layout(filter_ancillas=True)
     home = live[start + sorted(set(used_qubits(laid)) - set(start))]

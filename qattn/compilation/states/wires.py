@@ -58,7 +58,7 @@ def walked(gates: list[WiredGate], circuit: QuantumCircuit) -> list[WiredGate]:
     line, at, moved = [test, *range(test)], 0, []
     for gate in gates:
         if len(gate.wires) == 2:
-            # The test qubit has ``at`` qubits before it. It must be beside its partner, and not inside a pair.
+            # The test qubit has ``at`` qubits before it. It must meet its partner, and split no pair.
             low, goal = min(gate.wires), at
             if test in gate.wires:
                 goal = min(max(at, low), low + 1)
