@@ -78,6 +78,8 @@ def _runs(stage: Stage, experiments: Sequence[Experiment]) -> bool:
     wanted = [
         (one.bindings, one.probes, one.calibrate_readout, register_widths(one.circuit)) for one in experiments
     ]
+    if [one.statistics for one in stage.slot_maps] != [one.statistics for one in experiments]:
+        return False
     return shapes == wanted and stage.decoders == [decoder_to_dict(one.decoder) for one in experiments]
 
 

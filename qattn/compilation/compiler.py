@@ -175,7 +175,7 @@ class Compiler:
     def _compile(self, experiment: Experiment) -> Compiled:
         template, what = experiment.circuit, experiment.name
         check_template(template, self._accepted, what, self._name)
-        if template.num_clbits > MAX_CLBITS:
+        if template.num_clbits > MAX_CLBITS and not experiment.statistics:
             raise ValueError(
                 f"the {what} circuit measures {template.num_clbits} bits, but an outcome holds at most "
                 f"{MAX_CLBITS}. Use fewer stages or tests"

@@ -82,6 +82,7 @@ def dispatch(
         exact=experiment.shots is None,
         slots=[pub.slots.tolist() for pub in pubs],
         pooled=experiment.pooled,
+        statistics=experiment.statistics,
     )
     return pubs, slot_map
 

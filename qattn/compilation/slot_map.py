@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 
 import numpy as np
 
 from qattn._util.arrays import Array, Integers
 from qattn._util.storage import Document
 from qattn.experiments.outcomes import Outcomes, Tally
+from qattn.experiments.statistics import Statistic, Statistics, cell_edges, tally_of_bits
 
 VERSION = 1
 
@@ -27,6 +29,7 @@ class SlotMap:
         slots: For each pub, each of its rows and each copy, what ran there. Bindings are numbered first,
             then probes, then the two readout calibrations. An unused slot is -1.
         pooled: Whether the counts of all copies are summed, as if there were one.
+        statistics: If there are any, a tally holds the cells of their histograms in place of outcomes.
     """
 
     registers: tuple[tuple[str, int], ...]
@@ -36,6 +39,7 @@ class SlotMap:
     exact: bool
     slots: Sequence[Sequence[Sequence[int]]]
     pooled: bool = False
+    statistics: Statistics = ()
 
     @property
     def copies(self) -> int:
@@ -47,9 +51,17 @@ class SlotMap:
         """The classical bits of one copy."""
         return sum(width for _, width in self.registers)
 
+    @cached_property
+    def possible(self) -> int:
+        """How many outcomes or cells a tally can tell apart."""
+        return int(cell_edges(self.statistics)[-1]) or 1 << self.width
+
     def to_dict(self) -> Document:
         """Plain values for JSON."""
-        return {"version": VERSION, **vars(self), "registers": [list(entry) for entry in self.registers]}
+        plain = {one.name: getattr(self, one.name) for one in fields(self) if one.name != "statistics"}
+        if self.statistics:
+            plain["statistics"] = [[list(map(list, one.parities)), one.most] for one in self.statistics]
+        return {"version": VERSION, **plain, "registers": [list(entry) for entry in self.registers]}
 
     @classmethod
     def from_dict(cls, data: Document) -> SlotMap:
@@ -62,9 +74,11 @@ class SlotMap:
         try:
             registers = tuple((name, width) for name, width in data["registers"])
             bindings, probes, readout = data["bindings"], data["probes"], data["readout"]
-            return cls(
-                registers, bindings, probes, readout, data["exact"], data["slots"], bool(data.get("pooled"))
+            statistics = tuple(
+                Statistic(tuple(map(tuple, parities)), most) for parities, most in data.get("statistics", ())
             )
+            pooled = bool(data.get("pooled"))
+            return cls(registers, bindings, probes, readout, data["exact"], data["slots"], pooled, statistics)
         except KeyError as error:
             raise ValueError(f"this slot map is damaged: it lacks {error}") from error
 
@@ -95,6 +109,7 @@ class SlotMap:
     def _stack(self, rows: Sequence[Sequence[Tally]]) -> Outcomes:
         joined = (map(np.concatenate, zip(*row, strict=True)) for row in rows)
         outcomes = Outcomes.stack(dict(self.registers), [self._summed(*columns) for columns in joined])
+        outcomes = replace(outcomes, histograms=len(self.statistics))
         return (
             replace(outcomes, weight=outcomes.weight / self.copies)
             if self.exact and self.pooled
@@ -115,6 +130,11 @@ class SlotMap:
         size = total // 8 + 1
         data = np.frombuffer(b"".join(int(outcome).to_bytes(size, "little") for outcome in counts), np.uint8)
         bits = np.unpackbits(data.reshape(len(counts), size), axis=1, count=total, bitorder="little")
-        outcomes = bits.reshape(len(counts), self.copies, self.width) @ (1 << np.arange(self.width))
-        weights = np.array(list(counts.values()), dtype=float)
-        return [self._summed(column, weights) for column in outcomes.T]
+        weights = np.array(list(counts.values()), dtype=float if self.exact else np.int64)
+        return [self.tally(own, weights) for own in np.split(bits, self.copies, axis=1)]
+
+    def tally(self, bits: Array, weights: Array) -> Tally:
+        """The tally of one copy, from a row of its bits for each weight."""
+        if self.statistics:
+            return tally_of_bits(self.statistics, bits, weights)
+        return self._summed(bits @ (1 << np.arange(self.width)), weights)

@@ -25,7 +25,7 @@ from qattn.experiments.experiment import Measurement, Sweep
 from qattn.experiments.outcomes import Outcomes, Tally
 
 Count: TypeAlias = Annotated[int, Field(ge=0, lt=2**63)]
-#: The outcomes that one copy gave in one row of a pub, and how often it gave each.
+#: The outcomes, or cells of histograms, that one copy gave in one row of a pub, and how often it gave each.
 StoredTally: TypeAlias = tuple[list[Count], list[Count]]
 JobCounts: TypeAlias = list[list[list[StoredTally]]]
 State: TypeAlias = Literal["unsent", "sending", "queued", "running", "done", "failed", "cancelled"]
@@ -281,7 +281,7 @@ class Stage(BaseModel):
             raise ValueError(f"the registers {got!r:.120} came back where {expected!r:.120} were sent")
         for names in np.reshape(pub.registers, (slot_map.copies, -1)):
             bits = np.hstack([data[name][row].to_bool_array(order="little") for name in names])
-            read, weights = np.unique(bits @ (1 << np.arange(slot_map.width)), return_counts=True)
+            read, weights = slot_map.tally(bits, np.ones(len(bits), dtype=np.int64))
             tallies.append((read.tolist(), weights.tolist()))
         return tallies
 
@@ -292,7 +292,7 @@ def _join(row: Sequence[Sequence[StoredTally]], slot_map: SlotMap) -> list[Tally
     for parts in zip(*row, strict=True) if row else [()] * slot_map.copies:
         read = [outcome for outcomes, _ in parts for outcome in outcomes]
         weights = [weight for _, own in parts for weight in own]
-        if parts and (len(read) != len(weights) or not any(weights) or max(read) >> slot_map.width):
+        if parts and (len(read) != len(weights) or not any(weights) or max(read) >= slot_map.possible):
             raise ValueError("it holds counts that its circuits cannot give")
         tallies.append((np.array(read, dtype=np.int64), np.array(weights)))
     return tallies

@@ -14,6 +14,7 @@ from qattn._util.messages import Message
 from qattn.circuits.multiplexer import MultiplexedRy
 from qattn.experiments.decoders import Decoder
 from qattn.experiments.outcomes import Outcomes
+from qattn.experiments.statistics import Statistics
 from qattn.experiments.template import Template
 
 #: The most angles in all the bindings of an experiment, where they are laid out one by one.
@@ -61,6 +62,7 @@ class Experiment:
         placed_with: For attention over states, the templates of all experiments that calibrate each other,
             this one's among them. Pooled experiments that name the same templates run on the same qubits, and
             as the same copies.
+        statistics: If there are any, only their histograms come back, and the bits may be any number.
     """
 
     name: str
@@ -76,6 +78,7 @@ class Experiment:
     postselect: str | None = None
     keep_counts: bool = False
     placed_with: tuple[Template, ...] = ()
+    statistics: Statistics = ()
 
     @cached_property
     def circuit(self) -> QuantumCircuit:

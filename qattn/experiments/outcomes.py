@@ -29,6 +29,8 @@ class Outcomes:
         copy: Which copy of the template ran each binding. None means that there was one copy.
         probes: For each copy, the outcomes of the experiment's probes.
         readout: For each copy, two bindings: what was read with every measured qubit in 0, and in 1.
+        histograms: How many statistics were kept in place of the bits. If any, an outcome is a cell of their
+            histograms, each shot counts once in each, and ``statistics.histograms`` reads them.
     """
 
     registers: dict[str, int]
@@ -39,6 +41,7 @@ class Outcomes:
     copy: Integers | None = None
     probes: tuple[Outcomes, ...] = ()
     readout: tuple[Outcomes, ...] = ()
+    histograms: int = 0
 
     @classmethod
     def stack(cls, registers: dict[str, int], rows: Sequence[Tally]) -> Outcomes:
@@ -54,7 +57,8 @@ class Outcomes:
         binding = np.concatenate([start + part.binding for start, part in zip(starts, parts, strict=False)])
         outcome = np.concatenate([part.outcome for part in parts])
         weight = np.concatenate([part.weight for part in parts])
-        return cls(parts[0].registers, int(starts[-1]), binding, outcome, weight)
+        first = parts[0]
+        return cls(first.registers, int(starts[-1]), binding, outcome, weight, histograms=first.histograms)
 
     @classmethod
     def from_table(cls, registers: dict[str, int], table: Array) -> Outcomes:
@@ -71,7 +75,7 @@ class Outcomes:
     @property
     def own_shots(self) -> int:
         """The shots of the bindings."""
-        return 0 if self.exact else int(self.weight.sum())
+        return 0 if self.exact else int(self.weight.sum()) // (self.histograms or 1)
 
     @property
     def shots(self) -> int:

@@ -17,6 +17,7 @@ from qattn.compilation.dispatch import Pub
 from qattn.compilation.sampler_options import Suppression
 from qattn.compilation.slot_map import SlotMap
 from qattn.experiments.outcomes import Tally
+from qattn.experiments.statistics import reduced
 
 
 class Piece(NamedTuple):
@@ -137,7 +138,8 @@ def sample_pubs(
         if piece.copy is None:
             tallies = [pubs[index][1].by_copy(counts) for counts in rows]
         else:
-            tallies = [[(np.array(list(counts)), np.array(list(counts.values())))] for counts in rows]
+            listed = ((np.array(list(counts)), np.array(list(counts.values()))) for counts in rows)
+            tallies = [[reduced(pubs[index][1].statistics, tally)] for tally in listed]
         found[index].append((piece, tallies))
     return [joined(pub, own) for (pub, _), own in zip(pubs, found, strict=True)]
 

@@ -11,7 +11,7 @@ from qiskit.providers import BackendV2
 from qattn._util.messages import Message
 from qattn.compilation.circuit_analysis import components, is_static, steps, used_qubits
 from qattn.compilation.conformance import NARROWER
-from qattn.compilation.targets import is_noisy
+from qattn.compilation.targets import is_noisy, runs_on_aer
 
 #: The widest noisy circuit that is simulated as a density matrix.
 MAX_DENSITY_QUBITS = 12
@@ -50,6 +50,9 @@ def aer_seconds(backend: BackendV2 | None, circuit: QuantumCircuit, shots: float
     """About how long Aer takes over one binding of a circuit. Without a backend there is no noise."""
     qubits, noisy = len(used_qubits(circuit)), backend is not None and is_noisy(backend)
     gates = sum(step.chance for step in steps(circuit))
+    if backend is not None and runs_on_aer(backend) and backend.options.method == "matrix_product_state":
+        # Its time goes by the entanglement, which is not known here. This is the least that it takes.
+        return gates * _GATE_SECONDS + (shots or 0) * (gates if noisy else qubits) * _SHOT_GATE_SECONDS
     by_density = noisy and qubits <= MAX_DENSITY_QUBITS and (shots is None or 2**qubits < shots)
     if shots is None or (is_static(circuit) and (by_density or not noisy)):
         amplitudes = (4 if by_density else 2) ** qubits

@@ -43,6 +43,7 @@ from qattn.compilation.targets import (
 from qattn.experiments.experiment import Experiment
 from qattn.experiments.outcomes import Tally
 from qattn.options.options import Progress
+from qattn.experiments.statistics import reduced
 
 #: The most twirled circuits for a binding in a backend's own ``run``, unless the caller chooses.
 RANDOMIZATIONS = 8
@@ -105,11 +106,11 @@ class LocalEngine(Engine):
                 )
             # The template is looked at first, since transpiling one that is far too wide takes long.
             if experiment.circuit.num_qubits <= (self.capabilities.qubits or np.inf):
-                self._check_memory(experiment.name, experiment.circuit)
+                self._check_memory(experiment, experiment.circuit)
         seconds: dict[str, float] = defaultdict(float)
         for experiment in experiments:
             circuit = self.compiler.compile(experiment).single
-            self._check_memory(experiment.name, circuit)
+            self._check_memory(experiment, circuit)
             self._warn_of_missed_noise(experiment.name, circuit)
             self._check_decoupling(experiment)
             if self._emulates(experiment.shots is None):
@@ -128,12 +129,13 @@ class LocalEngine(Engine):
         slot_maps = [stage.slot_maps[stage.pubs[index].experiment] for index in indices]
         pubs = list(zip(stage.job_pubs(job), slot_maps, strict=True))
         found: dict[int, list[list[Tally]]] = {}
-        for number, (pub, _) in enumerate(pubs):
+        for number, (pub, slot_map) in enumerate(pubs):
             done = partial(meter.add, indices[number])
             if self._emulates(pub.shots is None):
-                found[number] = self._device.run(pub, suppression, rng, done)
+                found[number] = self._device.run(pub, suppression, slot_map.statistics, rng, done)
             elif pub.shots is None:
-                found[number] = self._probabilities(pub, stage.pubs[indices[number]].postselect, done)
+                rows = self._probabilities(pub, stage.pubs[indices[number]].postselect, done)
+                found[number] = [[reduced(slot_map.statistics, tally) for tally in row] for row in rows]
         if rest := [number for number in range(len(pubs)) if number not in found]:
             sampled = self._sample(
                 [pubs[number] for number in rest], job, rng, lambda k, rows: meter.add(indices[rest[k]], rows)
@@ -229,13 +231,14 @@ class LocalEngine(Engine):
                 f"lacks {lacking}. Add that, or leave decoupling out"
             )
 
-    def _check_memory(self, what: str, circuit: QuantumCircuit) -> None:
+    def _check_memory(self, experiment: Experiment, circuit: QuantumCircuit) -> None:
         """Raise ``ValueError`` if the circuit's state would not fit in memory."""
-        name = self.capabilities.name
+        what, name = experiment.name, self.capabilities.name
         method = self.backend.options.method if runs_on_aer(self.backend) else "automatic"
         if self._emulated:
-            # The registers of a dynamic circuit need not be held together.
-            feasibility.check_state(what, name, feasibility.widest_part(circuit) if is_static(circuit) else 0)
+            # The registers of a dynamic circuit need not be held together, nor the qubits of a chain.
+            held = is_static(circuit) and not experiment.statistics
+            feasibility.check_state(what, name, feasibility.widest_part(circuit) if held else 0)
         elif self.capabilities.exact and method in ("automatic", "statevector", "density_matrix"):
             feasibility.check_state(what, name, len(used_qubits(circuit)), method == "density_matrix")
 
@@ -244,6 +247,12 @@ class LocalEngine(Engine):
         compiled, name = self.compiler.compile(experiment), self.capabilities.name
         options = options_for([compiled.single], experiment.calibrate_readout, self.sampler_options or {})
         seconds = self._device.seconds(experiment, compiled, Suppression.of(options))
+        if seconds == math.inf and experiment.statistics:
+            raise ValueError(
+                f"the {experiment.name} circuit ({len(used_qubits(compiled.single))} qubits) is too entangled "
+                f"to simulate under the noise of {name}. At this width its gates must lie along a line, in "
+                "about a dozen layers at most. It can still be sent to a device"
+            )
         if seconds == math.inf and experiment.shots is None:
             raise self._too_large(experiment.name, compiled.single)
         if seconds == math.inf and experiment.shots is not None:

@@ -22,6 +22,7 @@ from qattn.backends.simulators.noiseless.gates import MAX_QUBITS, Evolve
 from qattn.backends.simulators.noiseless.overlaps import branch_loads, branch_outcomes
 from qattn.backends.simulators.noiseless.rows import RowSimulator
 from qattn.backends.simulators.noiseless.simulator import Run, Simulator, Table, counted, joined, sampled
+from qattn.backends.simulators.noiseless.states import StateCircuit, state_outcomes
 from qattn.experiments.capabilities import Capabilities
 from qattn.experiments.experiment import Experiment
 from qattn.experiments.outcomes import Outcomes, draw
@@ -67,7 +68,7 @@ class NoiselessEngine(Engine):
         tables = simulator.tables(
             Run(one.template, one.bindings, one.postselect)
             for one, loads in zip(experiments, branches, strict=True)
-            if not loads and not isinstance(one.template, RowTemplate)
+            if not loads and not isinstance(one.template, RowTemplate | StateCircuit)
         )
         meter = _Meter(self.capabilities.name, experiments, progress)
         results: list[Outcomes] = []
@@ -76,6 +77,9 @@ class NoiselessEngine(Engine):
             own = counted(tables, experiment.bindings, done)
             if isinstance(experiment.template, RowTemplate):
                 results.append(rows.outcomes(experiment, rng, done))
+            elif isinstance(experiment.template, StateCircuit):
+                results.append(state_outcomes(experiment, rng))
+                done(experiment.bindings)
             elif loads:
                 results.append(branch_outcomes(experiment, loads, simulator, rng))
                 done(experiment.bindings)

@@ -42,7 +42,7 @@ class DensitySimulator:
 
     def __init__(self, part: Part) -> None:
         self._places = {clbit: place for place, clbit in enumerate(part.clbits)}
-        operations = _ordered(part.operations)
+        operations = ordered(part.operations)
         last = {qubit: operation for operation in operations for qubit in operation.qubits}
         self._steps = [(one, [qubit for qubit in one.qubits if last[qubit] is one]) for one in operations]
         #: For each step of one binding: the sequences of readings, the numbers of each, and the share used.
@@ -120,7 +120,7 @@ class DensitySimulator:
         return np.flatnonzero((read == condition.value) == condition.holds)
 
 
-def _ordered(operations: list[Operation]) -> list[Operation]:
+def ordered(operations: list[Operation]) -> list[Operation]:
     """Each measurement as early as it can be, and all else only once a measurement depends on it."""
     latest: dict[int, int] = defaultdict(int)
     ready = {}

@@ -22,6 +22,7 @@ from qattn.compilation.fingerprint import Cache, circuit_fingerprint
 from qattn.compilation.sampler_options import Suppression
 from qattn.experiments.experiment import Experiment
 from qattn.experiments.outcomes import Tally
+from qattn.experiments.statistics import Statistics
 
 #: An experiment is not looked at closely if a whole density matrix has at most so many numbers, and if a
 #: generous estimate is below so many seconds.
@@ -36,16 +37,21 @@ class SimulatedDevice:
         self._emulators: Cache[Emulator] = Cache(32)
 
     def run(
-        self, pub: Pub, suppression: Suppression, rng: np.random.Generator, done: Callable[[float], None]
+        self,
+        pub: Pub,
+        suppression: Suppression,
+        statistics: Statistics,
+        rng: np.random.Generator,
+        done: Callable[[float], None],
     ) -> list[list[Tally]]:
         """A tally for each row and copy. ``done`` is told each number of rows' worth of work."""
         # The seeds of all the jobs of a run are spawned from one entropy, so they have one drift.
         seed, circuit = rng.bit_generator.seed_seq, pub.circuit
         assert isinstance(seed, np.random.SeedSequence)
         copies = pub.slots.shape[1]
+        sent = (circuit_fingerprint(circuit), repr(circuit.metadata), copies, suppression, statistics)
         emulator = self._emulators.get(
-            (circuit_fingerprint(circuit), repr(circuit.metadata), copies, suppression, repr(seed.entropy)),
-            lambda: self._emulator(circuit, copies, suppression, seed),
+            (sent, repr(seed.entropy)), lambda: self._emulator(circuit, copies, suppression, statistics, seed)
         )
         return emulator.run(pub, rng, done)
 
@@ -57,15 +63,21 @@ class SimulatedDevice:
             generous = bindings * (2 * two_qubit_gates(single) + qubits) * channel_seconds(size)
             if generous < _QUICK_SECONDS:
                 return generous
-        emulator = self._emulator(compiled.circuit, compiled.copies, suppression, np.random.SeedSequence(0))
+        seed = np.random.SeedSequence(0)
+        emulator = self._emulator(compiled.circuit, compiled.copies, suppression, experiment.statistics, seed)
         shots = None if experiment.shots is None else math.ceil(experiment.shots.mean())
         return emulator.seconds(shots) * bindings / compiled.copies
 
     def _emulator(
-        self, circuit: QuantumCircuit, copies: int, suppression: Suppression, seed: np.random.SeedSequence
+        self,
+        circuit: QuantumCircuit,
+        copies: int,
+        suppression: Suppression,
+        statistics: Statistics,
+        seed: np.random.SeedSequence,
     ) -> Emulator:
         target, width = self._backend.target, circuit.num_clbits // copies
         if not self._realistic:
-            return Emulator(circuit, width, DeviceNoise(target), suppression)
+            return Emulator(circuit, width, DeviceNoise(target), suppression, statistics)
         sent = convert_mid_circuit_measurements(circuit, target)
-        return Emulator(sent, width, RealisticNoise(self._backend, seed.entropy), suppression)
+        return Emulator(sent, width, RealisticNoise(self._backend, seed.entropy), suppression, statistics)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
+from itertools import compress
 
 import numpy as np
 from qiskit.circuit import QuantumCircuit
@@ -12,13 +13,16 @@ from qiskit.circuit import QuantumCircuit
 from qattn._util.arrays import Array, Floats, Integers
 from qattn.backends.simulators.feasibility import memory_holds
 from qattn.backends.simulators.noisy import trajectories
+from qattn.backends.simulators.noisy.chain import ChainSimulator
 from qattn.backends.simulators.noisy.channels import Bindings
 from qattn.backends.simulators.noisy.density import DensitySimulator
 from qattn.backends.simulators.noisy.noise import DeviceNoise
 from qattn.backends.simulators.noisy.parts import Part, noisy_parts
+from qattn.compilation.compiler import MAX_CLBITS
 from qattn.compilation.dispatch import Pub
 from qattn.compilation.sampler_options import Suppression
 from qattn.experiments.outcomes import Tally
+from qattn.experiments.statistics import Statistics, drawn_cells, reduced
 
 #: The most outcomes of one copy for which its parts' probabilities are multiplied out before drawing.
 _MAX_JOINT = 2**20
@@ -26,6 +30,8 @@ _MAX_JOINT = 2**20
 _SHOT_BYTES, _SHOT_SECONDS = 32, 5e-8
 #: The most bits of a part whose every outcome gets a probability.
 _MAX_EXACT_BITS = 24
+#: Where one binding would take more seconds than this, a chain splits weak ZZ, as ``noisy_parts`` describes.
+_SLOW_SECONDS = 0.5
 
 
 class Emulator:
@@ -36,18 +42,36 @@ class Emulator:
         width: The classical bits of each copy.
         noise: The device.
         suppression: The sampler's decoupling and twirling.
+        statistics: If there are any, tallies hold the cells of their histograms.
     """
 
     def __init__(
-        self, circuit: QuantumCircuit, width: int, noise: DeviceNoise, suppression: Suppression
+        self,
+        circuit: QuantumCircuit,
+        width: int,
+        noise: DeviceNoise,
+        suppression: Suppression,
+        statistics: Statistics = (),
     ) -> None:
-        self._width = width
+        self._width, self._statistics = width, statistics
         self._columns = {parameter: column for column, parameter in enumerate(circuit.parameters)}
-        self._parts = [(part, DensitySimulator(part)) for part in noisy_parts(circuit, noise, suppression)]
+        parts = noisy_parts(circuit, noise, suppression)
+        self._parts = [(part, DensitySimulator(part)) for part in parts]
         self._parts_of_copy = Counter(part.clbits[0] // width for part, _ in self._parts)
+        self._chains = _chains(parts, width, statistics) if statistics else []
+        if self._chains and noise.zz and self.seconds(None) > _SLOW_SECONDS * len(self._chains):
+            self._chains = _chains(noisy_parts(circuit, noise, suppression, split_zz=True), width, statistics)
 
     def seconds(self, shots: int | None) -> float:
         """About how long one row of bindings takes here. It is infinite if no method fits in memory."""
+        return min(self._seconds_by_chains(), self._seconds_by_parts(shots))
+
+    def _seconds_by_chains(self) -> float:
+        return sum(chain.seconds for chain in self._chains) if self._chains else np.inf
+
+    def _seconds_by_parts(self, shots: int | None) -> float:
+        if self._width > (MAX_CLBITS if shots or not self._chains else _MAX_EXACT_BITS):
+            return np.inf
         methods = [_methods(part, density, shots) for part, density in self._parts]
         seconds = sum(min(costs.values()) for costs in methods)
         drawn = any(costs["exact"] > min(costs.values()) for costs in methods)
@@ -65,6 +89,8 @@ class Emulator:
 
         ``done`` is told each number of rows' worth of work.
         """
+        if self._seconds_by_chains() < self._seconds_by_parts(pub.shots):
+            return self._run_chains(pub, rng, done)
         found: list[list[list[Tally]]] = [[[] for _ in row] for row in pub.slots]
         share = len(found) / len(self._parts)
         for part, density in self._parts:
@@ -75,7 +101,25 @@ class Emulator:
                 found[row][copy].append(tally)
                 done(share / len(rows))
             done(0 if rows else share)
-        return [[_joined(tallies, pub.shots, rng) for tallies in row] for row in found]
+        return [[reduced(self._statistics, _joined(own, pub.shots, rng)) for own in row] for row in found]
+
+    def _run_chains(
+        self, pub: Pub, rng: np.random.Generator, done: Callable[[float], None]
+    ) -> list[list[Tally]]:
+        """As :meth:`run`, with each histogram from its own distribution."""
+        distinct, where = np.unique(pub.values, axis=0, return_inverse=True)
+        bindings = Bindings(distinct, self._columns, np.float32 if pub.shots else np.float64)
+        found: list[list[Tally]] = [[] for _ in pub.slots]
+        for chain in self._chains:
+            tables = []
+            for table in chain.chances(bindings):
+                tables.append(table)
+                done(len(table) / len(distinct) * len(found) / len(self._chains))
+            cells = np.vstack(tables)[where.ravel()]
+            weights = drawn_cells(self._statistics, cells, pub.shots, rng) if pub.shots else cells
+            for row, own in zip(found, weights, strict=True):
+                row.append((np.flatnonzero(own), own[own != 0]))
+        return found
 
     def _tallies(
         self,
@@ -112,6 +156,15 @@ class Emulator:
             else:
                 read, counts = trajectories.counts(part, bindings, row, shots, rng)
             yield in_copy(read), counts
+
+
+def _chains(parts: list[Part], width: int, statistics: Statistics) -> list[ChainSimulator]:
+    """A chain for each copy."""
+    copies = [part.clbits[0] // width for part in parts]
+    return [
+        ChainSimulator(list(compress(parts, np.equal(copies, copy))), width, statistics)
+        for copy in range(max(copies) + 1)
+    ]
 
 
 def _methods(part: Part, density: DensitySimulator, shots: int | None) -> dict[str, float]:

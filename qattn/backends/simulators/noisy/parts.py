@@ -34,6 +34,8 @@ from qattn.compilation.sampler_options import Suppression
 _DIAGONAL = frozenset({"rz", "p", "u1", "id", "cz", "rzz"})
 #: Twirled ZZ that errs less often than this may act a few gates late, which makes a third of the channels.
 _SMALL_CHANCE = 1e-4
+#: The most by which splitting the ZZ of one pair may change the entries of its channels, in all.
+_MAX_SPLIT = 0.05
 
 
 class Part(NamedTuple):
@@ -57,15 +59,22 @@ class Part(NamedTuple):
         return {one for angle in angles if isinstance(angle, ParameterExpression) for one in angle.parameters}
 
 
-def noisy_parts(circuit: QuantumCircuit, noise: DeviceNoise, suppression: Suppression) -> list[Part]:
-    """The measured parts of a circuit that is compiled for the noise's target."""
+def noisy_parts(
+    circuit: QuantumCircuit, noise: DeviceNoise, suppression: Suppression, split_zz: bool = False
+) -> list[Part]:
+    """The measured parts of a circuit that is compiled for the noise's target.
+
+    With ``split_zz``, the ZZ that a pair gathers between gates becomes its effect on each of the two qubits,
+    with the other one 1 half of the time. So it adds no layer to a chain, and joins no distant places of one.
+    That moves no probability by more than ``_MAX_SPLIT`` for each pair. Beyond this, a pair's ZZ stays whole.
+    """
     timeline = Timeline(circuit, noise.target, suppression, noise.idles)
     groups = DisjointSet([*timeline.qubits, *(~clbit for clbit in range(circuit.num_clbits))])
     bodies = [inner for event in timeline.events for _, body in event.bodies for inner in body]
     for pair in {e.qubits for e in (*timeline.events, *bodies) if e.gate and len(e.qubits) == 2}:
         groups.merge(*pair)
     register = {qubit: groups[qubit] for qubit in timeline.qubits}
-    operations = list(_Player(timeline, noise, suppression, register).play(timeline.events))
+    operations = list(_Player(timeline, noise, suppression, register, split_zz).play(timeline.events))
 
     for event in timeline.events:
         for qubit in event.qubits if event.clbits else ():
@@ -104,10 +113,16 @@ class _Player:
     Args:
         register: For each qubit, a label that it shares with those that gates connect it with. ZZ within
             a register is followed. A neighbour in another register counts as 1 half of the time.
+        split_zz: As in :func:`noisy_parts`.
     """
 
     def __init__(
-        self, timeline: Timeline, noise: DeviceNoise, suppression: Suppression, register: dict[int, int]
+        self,
+        timeline: Timeline,
+        noise: DeviceNoise,
+        suppression: Suppression,
+        register: dict[int, int],
+        split_zz: bool,
     ) -> None:
         self._timeline, self._noise, self._suppression = timeline, noise, suppression
         self._pairs: dict[int, list[tuple[int, int]]] = defaultdict(list)
@@ -120,6 +135,7 @@ class _Player:
                     self._shifts[qubit] += rate / 2
         self._errors: dict[tuple[object, ...], Floats | None] = {}
         self._started: set[int] = set()
+        self._left_to_split: dict[tuple[int, ...], float] = defaultdict(lambda: _MAX_SPLIT * split_zz)
 
     def play(self, events: list[Event], condition: Condition | None = None) -> Iterator[Operation]:
         """The operations of the circuit, or of one body of an ``if``."""
@@ -135,7 +151,8 @@ class _Player:
             if turns:
                 # A pulse counts as a sudden turn in its middle.
                 time = event.start + (event.length // 2 if event.gate and not inside else 0)
-                yield from gathered.release(touched, time, condition, _SMALL_CHANCE)
+                for channel in gathered.release(touched, time, condition, _SMALL_CHANCE):
+                    yield from self._split(channel)
                 self._started.update(event.qubits)
                 gathered.start((pair for pair in touched if self._started.issuperset(pair)), time)
             if inside:
@@ -146,6 +163,19 @@ class _Player:
         if condition is not None:
             every = [pair for qubit in sorted(qubits) for pair in pairs[qubit]]
             yield from gathered.release(every, max((event.end for event in events), default=0), condition)
+
+    def _split(self, zz: Channel) -> list[Channel]:
+        """A pair's ZZ as a channel on each qubit, for as long as the bound allows that."""
+        if self._left_to_split[zz.qubits] <= 0:
+            return [zz]
+        (matrix,) = zz.factors[0].terms
+        low, high = matrix[:4, :4], matrix[::4, ::4]
+        self._left_to_split[zz.qubits] -= np.abs(matrix - np.kron(high, low)).max()
+        if self._left_to_split[zz.qubits] < 0:
+            return [zz]
+        return [
+            constant(own, (qubit,), zz.condition) for own, qubit in zip((low, high), zz.qubits, strict=True)
+        ]
 
     def _operations(self, event: Event, condition: Condition | None) -> Iterator[Operation]:
         if event.bodies:
