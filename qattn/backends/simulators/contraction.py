@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import lru_cache
+from itertools import pairwise
 from typing import TypeAlias
 
 import numpy as np
@@ -17,7 +18,7 @@ from scipy.sparse import csr_array
 from qattn._util.arrays import Array, Floats
 from qattn.experiments.statistics import Statistics, cell_edges
 
-#: An axis of a tensor. An integer is that classical bit. Any other leg joins two tensors, or has length 1.
+#: An axis of a tensor. An integer is that classical bit. Any other leg joins two tensors.
 Leg: TypeAlias = int | tuple[object, ...]
 #: What one statistic knows of the bits so far: its place, its value, and its unfinished parities that are odd.
 _Case: TypeAlias = tuple[int, int, frozenset[int]]
@@ -35,6 +36,9 @@ class TooEntangledError(ValueError):
 class Contraction:
     """How to multiply out a chain.
 
+    A count takes twice the work over twice the bits. So the chain is taken from both ends to its middle, unless
+    a parity has bits in both halves.
+
     Args:
         shapes: For each tensor in order, the length of each leg.
         statistics: What to find.
@@ -44,9 +48,44 @@ class Contraction:
     """
 
     def __init__(self, shapes: Sequence[dict[Leg, int]], statistics: Statistics) -> None:
+        middle = len(shapes) // 4 * 2
+        left, right = (
+            {leg for shape in half for leg in shape if isinstance(leg, int)}
+            for half in (shapes[:middle], shapes[middle:])
+        )
+        parities = (set(parity) for one in statistics for parity in one.parities)
+        if not (left and right) or left & right or any(own & left and own & right for own in parities):
+            middle = len(shapes)
+        self._statistics, self._middle = statistics, middle
+        self._halves = _Half(shapes[:middle], statistics), _Half(shapes[middle:][::-1], statistics)
+        self.sizes = self._halves[0].sizes + self._halves[1].sizes
+
+    def chances(self, tensors: Sequence[Array], bindings: int) -> Floats:
+        """``(bindings, cells)``. A tensor's first axis counts the bindings, or has one entry for them all."""
+        step, edges = max(_GOOD_SIZE // max(self.sizes), 1), cell_edges(self._statistics)
+        found = np.zeros((bindings, edges[-1]))
+        for start in range(0, bindings, step):
+            own = [tensor[start : start + step] if len(tensor) > 1 else tensor for tensor in tensors]
+            cells = found[start : start + step]
+            left, left_legs = self._halves[0].product(own[: self._middle], len(cells))
+            right, right_legs = self._halves[1].product(own[self._middle :][::-1], len(cells))
+            between = [leg for leg in left_legs if leg in right_legs and leg not in (_BINDING, _CASE)]
+            left = _grouped(left, left_legs, [_BINDING], [_CASE], between)
+            right = _grouped(right, right_legs, [_BINDING], between, [_CASE])
+            for first, stop in pairwise(edges):
+                joint = left[:, first:stop] @ (right[..., first:stop] if self._halves[1].sizes else right)
+                total = (first + np.indices(joint.shape[1:]).sum(axis=0)).clip(max=stop - 1)
+                np.add.at(cells, (slice(None), total), joint.real)
+        return found.clip(0)
+
+
+class _Half:
+    """The tensors from one end of a chain, which count the odd parities among their own bits."""
+
+    def __init__(self, shapes: Sequence[dict[Leg, int]], statistics: Statistics) -> None:
         last = {leg: place for place, shape in enumerate(shapes) for leg in shape if isinstance(leg, int)}
         self._shapes = shapes
-        self._bits = [[bit for bit in shape if last.get(bit) == k] for k, shape in enumerate(shapes)]
+        self._bits = [[bit for bit in last if last[bit] == place] for place in range(len(shapes))]
         self._counters = _counters(statistics, tuple(bit for bits in self._bits for bit in bits))
         self.sizes: list[int] = []
         held: dict[Leg, int] = {}
@@ -58,19 +97,15 @@ class Contraction:
                 del held[bit]
                 held[_CASE] = self._counters[bit].shape[0]
 
-    def chances(self, tensors: Sequence[Array], bindings: int) -> Floats:
-        """``(bindings, cells)``. A tensor's first axis counts the bindings, or has one entry for them all."""
-        step, found = max(_GOOD_SIZE // max(self.sizes), 1), []
-        for start in range(0, bindings, step):
-            product = np.ones((min(step, bindings - start), 1), tensors[0].dtype)
-            legs: list[Leg] = [_BINDING, _CASE]
-            for tensor, shape, bits in zip(tensors, self._shapes, self._bits, strict=True):
-                own = tensor[start : start + step] if len(tensor) > 1 else tensor
-                product, legs = _times(product, legs, own.reshape(-1, *shape.values()), [_BINDING, *shape])
-                for bit in bits:
-                    product, legs = _counted(product, legs, bit, self._counters[bit])
-            found.append(_grouped(product, legs, [_BINDING], [leg for leg in legs if leg != _BINDING]))
-        return np.vstack(found).real.astype(float).clip(0)
+    def product(self, tensors: Sequence[Array], bindings: int) -> tuple[Array, list[Leg]]:
+        """The product and its legs. Its cases are the cells, or just one if there is no tensor."""
+        product: Array = np.ones((bindings, 1), np.float32)
+        legs: list[Leg] = [_BINDING, _CASE]
+        for tensor, shape, bits in zip(tensors, self._shapes, self._bits, strict=True):
+            product, legs = _times(product, legs, tensor.reshape(-1, *shape.values()), [_BINDING, *shape])
+            for bit in bits:
+                product, legs = _counted(product, legs, bit, self._counters[bit])
+        return product, legs
 
 
 def _times(product: Array, legs: list[Leg], tensor: Array, own: list[Leg]) -> tuple[Array, list[Leg]]:
@@ -106,7 +141,7 @@ def _counters(statistics: Statistics, order: tuple[int, ...]) -> dict[int, csr_a
 
     Statistics that have not met a bit of theirs yet share one case. After the last bit, the cases are the cells.
     """
-    edges, place, blank = cell_edges(statistics), order.index, (-1, 0, frozenset[int]())
+    edges, blank = cell_edges(statistics), (-1, 0, frozenset[int]())
     # For each bit and statistic, the parities that have the bit and those that end with it.
     having: dict[tuple[int, int], set[int]] = {}
     ending: dict[tuple[int, int], set[int]] = {}
@@ -114,7 +149,8 @@ def _counters(statistics: Statistics, order: tuple[int, ...]) -> dict[int, csr_a
         for index, parity in enumerate(statistic.parities):
             for bit in parity:
                 having.setdefault((bit, number), set()).add(index)
-            ending.setdefault((max(parity, key=place, default=-1), number), set()).add(index)
+            end = max(set(parity).intersection(order), key=order.index, default=-1)
+            ending.setdefault((end, number), set()).add(index)
 
     def after(case: _Case, bit: int, reading: int) -> _Case:
         number, value, odd = case

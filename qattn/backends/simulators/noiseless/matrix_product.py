@@ -95,7 +95,7 @@ def overlaps(bras: list[Array], kets: list[Array], bra_of: Integers, ket_of: Int
 def chances(sites: list[Array], statistics: Statistics) -> Floats:
     """``(states, cells)``: the distribution of each statistic, when qubit ``k`` is read into bit ``k``."""
     shapes: list[dict[Leg, int]] = [
-        {qubit: 2, (side, qubit): site.shape[2], (side, qubit + 1): site.shape[3]}
+        {qubit: 2} | {(side, qubit + end): site.shape[2 + end] for end in (0, 1) if site.shape[2 + end] > 1}
         for qubit, site in enumerate(sites)
         for side in ("ket", "bra")
     ]
