@@ -1,7 +1,11 @@
 """Experiments on preparations that are built by hand, and their histograms by Qiskit's own linear algebra."""
 
+from collections import defaultdict
+
 import numpy as np
+from hypothesis import strategies as st
 from qiskit.quantum_info import Statevector
+from qiskit.transpiler import generate_preset_pass_manager
 
 from qattn.circuits.angles import Angles
 from qattn.experiments.decoders import RowDecoder
@@ -81,3 +85,28 @@ def ideal_chances(experiment):
 
 def assert_same(found, expected, tolerance=1e-7):
     np.testing.assert_allclose(np.hstack(found), np.hstack(expected), rtol=0, atol=tolerance)
+
+
+def along_a_line(device, qubits):
+    """A pass manager that lays the qubits along working couplings."""
+    neighbours = defaultdict(set)
+    for (a, b), gate in device.target["cz"].items():
+        if gate.error < 0.1:
+            neighbours[a].add(b)
+            neighbours[b].add(a)
+    rng = np.random.default_rng(0)
+    while True:
+        paths = [[int(rng.choice(list(neighbours)))]]
+        for _ in range(3000):
+            if len(path := paths.pop()) == qubits:
+                return generate_preset_pass_manager(1, device, initial_layout=path)
+            paths += [[*path, int(one)] for one in rng.permutation(sorted(neighbours[path[-1]] - set(path)))]
+            if not paths:
+                break
+
+
+def statistics_of(qubits):
+    """A strategy for any few statistics."""
+    parity = st.sets(st.integers(0, qubits - 1), max_size=3).map(tuple)
+    statistic = st.builds(Statistic, st.lists(parity, min_size=1, max_size=5).map(tuple), st.integers(1, 5))
+    return st.lists(statistic, min_size=1, max_size=3).map(tuple)

@@ -131,10 +131,7 @@ class SlotMap:
         data = np.frombuffer(b"".join(int(outcome).to_bytes(size, "little") for outcome in counts), np.uint8)
         bits = np.unpackbits(data.reshape(len(counts), size), axis=1, count=total, bitorder="little")
         weights = np.array(list(counts.values()), dtype=float if self.exact else np.int64)
-        return [self.tally(own, weights) for own in np.split(bits, self.copies, axis=1)]
-
-    def tally(self, bits: Array, weights: Array) -> Tally:
-        """The tally of one copy, from a row of its bits for each weight."""
+        each = np.split(bits, self.copies, axis=1)
         if self.statistics:
-            return tally_of_bits(self.statistics, bits, weights)
-        return self._summed(bits @ (1 << np.arange(self.width)), weights)
+            return [tally_of_bits(self.statistics, own, weights) for own in each]
+        return [self._summed(own @ (1 << np.arange(self.width)), weights) for own in each]

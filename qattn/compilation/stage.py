@@ -23,6 +23,7 @@ from qattn.compilation.slot_map import SlotMap
 from qattn.experiments.decoders import Decoder, decoder_from_dict
 from qattn.experiments.experiment import Measurement, Sweep
 from qattn.experiments.outcomes import Outcomes, Tally
+from qattn.experiments.statistics import tally_of_bits
 
 Count: TypeAlias = Annotated[int, Field(ge=0, lt=2**63)]
 #: The outcomes, or cells of histograms, that one copy gave in one row of a pub, and how often it gave each.
@@ -281,7 +282,10 @@ class Stage(BaseModel):
             raise ValueError(f"the registers {got!r:.120} came back where {expected!r:.120} were sent")
         for names in np.reshape(pub.registers, (slot_map.copies, -1)):
             bits = np.hstack([data[name][row].to_bool_array(order="little") for name in names])
-            read, weights = slot_map.tally(bits, np.ones(len(bits), dtype=np.int64))
+            if slot_map.statistics:
+                read, weights = tally_of_bits(slot_map.statistics, bits, np.ones(len(bits), dtype=np.int64))
+            else:
+                read, weights = np.unique(bits @ (1 << np.arange(slot_map.width)), return_counts=True)
             tallies.append((read.tolist(), weights.tolist()))
         return tallies
 
