@@ -54,7 +54,7 @@ def histograms(outcomes: Outcomes, statistics: Statistics) -> list[Floats]:
 
 
 def cell_edges(statistics: Statistics) -> Integers:
-    """Where each histogram starts when all are laid end to end as one row of cells, and where the last ends."""
+    """With the histograms end to end as one row of cells: where each starts, and where the last ends."""
     return np.cumsum([0, *(one.most + 1 for one in statistics)])
 
 

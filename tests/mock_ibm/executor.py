@@ -36,7 +36,7 @@ def execute(params, rng, readout_error=0.0):
             values = item.circuit_arguments
         shape = values.shape[:-1]
         flat = values.reshape(int(np.prod(shape)), values.shape[-1]).astype(float)
-        # The first axis counts the twirls. Unless they flip the bits, all twirls of a row make the same state.
+        # The first axis counts the twirls. Unless they flip bits, all twirls of a row make the same state.
         alike = hasattr(item, "samplex") and not any(name.startswith("measurement_flips") for name in results)
         bits = _sample(item.circuit, flat, program.shots, rng, shape[0] if alike else 1)
         bits &= rng.random(bits.shape) >= readout_error

@@ -20,7 +20,7 @@ from qattn.experiments.statistics import Statistics, cell_edges
 
 #: An axis of a tensor. An integer is that classical bit. Any other leg joins two tensors.
 Leg: TypeAlias = int | tuple[object, ...]
-#: What one statistic knows of the bits so far: its place, its value, and its unfinished parities that are odd.
+#: What a statistic knows of the bits so far: its place, its value, and its unfinished parities that are odd.
 _Case: TypeAlias = tuple[int, int, frozenset[int]]
 _BINDING, _CASE = ("binding",), ("case",)
 #: The most cases that are told apart at one bit.
@@ -29,15 +29,15 @@ _MAX_CASES = 2**13
 _GOOD_SIZE = 2**17
 
 
-class TooEntangledError(ValueError):
-    """A chain would have to carry too much from one qubit to the next."""
+class NoChainError(ValueError):
+    """A circuit cannot be simulated as a chain. The message says why."""
 
 
 class Contraction:
     """How to multiply out a chain.
 
-    A count takes twice the work over twice the bits. So the chain is taken from both ends to its middle, unless
-    a parity has bits in both halves.
+    Each bit that is counted adds to the work on all later ones. So the chain is taken from both ends to its
+    middle, unless a parity has bits in both halves.
 
     Args:
         shapes: For each tensor in order, the length of each leg.
@@ -48,7 +48,7 @@ class Contraction:
     """
 
     def __init__(self, shapes: Sequence[dict[Leg, int]], statistics: Statistics) -> None:
-        middle = len(shapes) // 4 * 2
+        middle = len(shapes) // 4 * 2  # Even, so that a ket's tensor stays with its bra's.
         left, right = (
             {leg for shape in half for leg in shape if isinstance(leg, int)}
             for half in (shapes[:middle], shapes[middle:])
@@ -139,7 +139,7 @@ def _grouped(tensor: Array, legs: list[Leg], *groups: list[Leg]) -> Array:
 def _counters(statistics: Statistics, order: tuple[int, ...]) -> dict[int, csr_array]:
     """For each bit, the matrix from its reading and the cases before it to the cases after it.
 
-    Statistics that have not met a bit of theirs yet share one case. After the last bit, the cases are the cells.
+    Statistics that have met none of their bits share one case. After the last bit, the cases are the cells.
     """
     edges, blank = cell_edges(statistics), (-1, 0, frozenset[int]())
     # For each bit and statistic, the parities that have the bit and those that end with it.
@@ -171,7 +171,7 @@ def _counters(statistics: Statistics, order: tuple[int, ...]) -> dict[int, csr_a
         reached = [after(case, bit, reading) for reading in (0, 1) for _, case in sources]
         row = {case: index for index, case in enumerate(dict.fromkeys(reached))}
         if len(row) > _MAX_CASES:
-            raise TooEntangledError("too many of its parities join qubits that are far apart")
+            raise NoChainError("too many of its parities join qubits that are far apart")
         rows = [edges[case[0]] + case[1] if bit == order[-1] else row[case] for case in reached]
         shape = (edges[-1] if bit == order[-1] else len(row), 2 * len(cases))
         counters[bit], cases = csr_array((np.ones(len(rows), np.float32), (rows, columns)), shape), list(row)

@@ -249,9 +249,9 @@ class LocalEngine(Engine):
         seconds = self._device.seconds(experiment, compiled, Suppression.of(options))
         if seconds == math.inf and experiment.statistics:
             raise ValueError(
-                f"the {experiment.name} circuit ({len(used_qubits(compiled.single))} qubits) is too entangled "
-                f"to simulate under the noise of {name}. At this width its gates must lie along a line, in "
-                "about a dozen layers at most. It can still be sent to a device"
+                f"the {experiment.name} circuit is too entangled to simulate under the noise of {name}. On "
+                f"{len(used_qubits(compiled.single))} qubits, its gates must lie along a line in about a "
+                "dozen layers, with only weak ZZ between them. It can still be sent to a device"
             )
         if seconds == math.inf and experiment.shots is None:
             raise self._too_large(experiment.name, compiled.single)

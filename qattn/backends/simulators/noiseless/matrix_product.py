@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qattn._util.arrays import Array, Floats, Integers
-from qattn.backends.simulators.contraction import Contraction, Leg, TooEntangledError
+from qattn.backends.simulators.contraction import Contraction, Leg, NoChainError
 from qattn.experiments.statistics import Statistics
 
 #: The most by which a state is off, in norm. A probability from two states is off by four times that: 1e-7.
@@ -41,7 +41,7 @@ def prepare(gates: Sequence[Gate], qubits: int, states: int, max_bond: int) -> l
     """What the gates make of all zeros: for each qubit, ``(states, its value, left bond, right bond)``.
 
     Raises:
-        TooEntangledError: If a bond longer than ``max_bond`` is needed.
+        NoChainError: If a bond longer than ``max_bond`` is needed.
         StackTooLargeError: If several states pass ``MAX_SIZE``.
     """
     sites = [np.tile(np.eye(2, 1, dtype=complex), (states, 1, 1))[..., None]] * qubits
@@ -118,7 +118,7 @@ def _cut(sites: list[Array], tolerance: float, max_bond: int) -> None:
         # What is dropped at different bonds is orthogonal, so its squares add up.
         bond = int((tails > tolerance**2 / len(sites)).sum())
         if bond > max_bond:
-            raise TooEntangledError(
+            raise NoChainError(
                 f"a matrix product state needs a bond above {max_bond} between qubits {qubit - 1} and {qubit}"
             )
         sites[qubit] = right[:, :bond].reshape(states, bond, 2, -1).swapaxes(1, 2)

@@ -1,8 +1,8 @@
 """The circuits of attention over states, simulated from the gates of their preparations.
 
-An overlap or a fidelity needs only the two states, each of which serves many bindings. Anything else needs the
-state just before it is read. Matrix product states are tried first, and statevectors take over where they are
-cheaper. Either way a probability is right to 1e-7.
+An overlap or a fidelity needs only the two states, each of which serves many bindings. Anything else needs
+the state just before it is read. Matrix product states are tried first, and statevectors take over where they
+are cheaper. Either way a probability is right to 1e-7.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ from typing import TypeAlias
 import numpy as np
 
 from qattn._util.arrays import Array, Floats, Integers
-from qattn.backends.simulators.contraction import TooEntangledError
+from qattn.backends.simulators.contraction import NoChainError
 from qattn.backends.simulators.noiseless import matrix_product
 from qattn.backends.simulators.noiseless.matrix_product import MAX_SIZE, Gate, StackTooLargeError
 from qattn.experiments.experiment import Experiment
@@ -37,7 +37,7 @@ def state_outcomes(experiment: Experiment, rng: np.random.Generator) -> Outcomes
         bond = MAX_BOND if qubits > MAX_QUBITS else min(int(2 ** ((qubits - 1) / 3)), MAX_BOND)
         try:
             return simulation.outcomes(bond, rng)
-        except TooEntangledError as error:
+        except NoChainError as error:
             if qubits > MAX_QUBITS:
                 raise ValueError(
                     f"the {experiment.name} circuit is too entangled to simulate: {error}, and its {qubits} "
@@ -107,8 +107,8 @@ class _Simulation:
         """``find(bindings)`` for all the bindings, in stacks that fit in memory."""
         every = np.arange(self._experiment.bindings)
         # One binding goes alone and first, so that a circuit that is too entangled is soon found out.
-        pending, done, found = [every, every[[len(every) // 2]]], [], []
-        find(pending.pop())
+        find(every[[len(every) // 2]])
+        pending, done, found = [every], [], []
         while pending:
             some = pending.pop()
             try:
@@ -125,8 +125,8 @@ class _Simulation:
             np.unique(rows[some], return_inverse=True) for rows in self._rows
         )
         key, query = self._sides
-        each = 2**self.qubits // 4 if bond is None else 4 * max(len(key.slots), len(query.slots))
-        if 1 < (most := max(len(keys), len(queries))) > MAX_SIZE // max(each, 1) or most > 2**11:
+        self._check_room(max(len(keys), len(queries)), 2**self.qubits // 4 if bond is None else 0)
+        if bond is None and len(keys) * len(queries) > MAX_SIZE:
             raise StackTooLargeError
         both = [
             (list(_gates(side, rows)), self.qubits, len(rows))
@@ -140,10 +140,14 @@ class _Simulation:
 
     def _cells(self, some: Integers, bond: int) -> Floats:
         """The distributions of the statistics for some bindings."""
-        if 1 < len(some) > MAX_SIZE // (4 * sum(len(side.slots) + 1 for side in self._sides)):
-            raise StackTooLargeError
+        self._check_room(len(some), 0)
         sites = matrix_product.prepare(self._circuit(some), self.qubits, len(some), bond)
         return matrix_product.chances(sites, self._experiment.statistics)
+
+    def _check_room(self, states: int, numbers: int) -> None:
+        """Raise unless the gates of so many states fit in a stack, with that many more numbers for each."""
+        if states > 1 and states * (numbers + 4 * sum(len(side.slots) for side in self._sides)) > MAX_SIZE:
+            raise StackTooLargeError
 
     def _circuit(self, some: Integers) -> list[Gate]:
         """The gates of some bindings: those of the state or the key, and then the query's backwards."""

@@ -1,20 +1,22 @@
 """The statistics of a wide and shallow noisy circuit, from its channels as a chain of tensors.
 
-The chain runs along the qubits, and not through time. It holds four numbers in the Pauli basis for each stretch
-of one qubit's wire between two channels. So the work grows fourfold with each layer of channels, but only in
-proportion to the qubits. Nothing is truncated.
+The chain runs along the qubits, and not through time. It holds four numbers in the Pauli basis for each
+stretch of a qubit's wire between two channels. So the work grows fourfold with each layer of channels, but
+only in proportion to the qubits. Nothing is truncated.
 """
 
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
 from qattn._util.arrays import Floats
-from qattn.backends.simulators.contraction import Contraction, Leg, TooEntangledError
+from qattn.backends.simulators.contraction import Contraction, Leg, NoChainError
 from qattn.backends.simulators.noisy.channels import Bindings, Channel, Measurement, constant
 from qattn.backends.simulators.noisy.density import MAX_SIZE, channel_seconds, ordered
 from qattn.backends.simulators.noisy.parts import Part
@@ -26,65 +28,89 @@ _HOLDING = np.array([[1.0, 0, 0, 1], [1, 0, 0, -1]])
 _MAX_MATRICES = 2**15
 
 
+class _Link(NamedTuple):
+    """The tensor ``ends @ channel @ starts``, in which a new wire starts in 0 and a finished one is read."""
+
+    ends: Floats
+    channel: Channel
+    starts: Floats
+    shape: dict[Leg, int]
+
+
 class ChainSimulator:
     """Simulates the parts of one copy, which has ``width`` classical bits.
 
     Attributes:
-        seconds: About how long one binding takes. It is infinite if that does not fit in memory, or if a
-            qubit is used after it is measured.
+        seconds: About how long one binding takes. It is infinite if that does not fit in memory, or if
+            anything follows from a measurement.
     """
 
     def __init__(self, parts: Sequence[Part], width: int, statistics: Statistics) -> None:
-        self.seconds = math.inf
-        #: Each channel, between the matrices that start and that end the wires of its qubits.
-        self._links: list[tuple[Floats, Channel, Floats]] = []
-        shapes: list[dict[Leg, int]] = []
-        for number, part in enumerate(parts):
-            operations = ordered(part.operations)
-            last = {qubit: one for one in operations for qubit in one.qubits}
-            if any(
-                one.condition if isinstance(one, Channel) else last[one.qubits[0]] is not one
-                for one in operations
-            ):
-                return
-            channels = [one for one in operations if isinstance(one, Channel)]
-            channels += [
-                constant(np.eye(4), (q,)) for q in last.keys() - {q for one in channels for q in one.qubits}
-            ]
-            wires = {qubit: [one for one in channels if qubit in one.qubits] for qubit in last}
-            for channel in sorted(channels, key=lambda one: one.qubits[::-1]):
-                outputs: dict[Leg, int] = {}
-                inputs: dict[Leg, int] = {}
-                ends, starts = [], []
-                for qubit in reversed(channel.qubits):
-                    step, final = wires[qubit].index(channel), last[qubit]
-                    starts.append(np.eye(4) if step else _HOLDING[:1].T)
-                    inputs |= {(number, qubit, step): 4} if step else {}
-                    if channel is not wires[qubit][-1]:
-                        ends.append(np.eye(4))
-                        outputs[number, qubit, step + 1] = 4
-                    elif isinstance(final, Measurement):
-                        ends.append(final.confusion.T @ _HOLDING / 2)
-                        outputs[final.clbit % width] = 2
-                    else:
-                        ends.append(np.eye(1, 4))
-                self._links.append((reduce(np.kron, ends), channel, reduce(np.kron, starts)))
-                shapes.append(outputs | inputs)
         try:
-            self._contraction = Contraction(shapes, statistics)
-        except TooEntangledError:
-            return
-        if max(self._contraction.sizes) <= MAX_SIZE:
-            self.seconds = sum(map(channel_seconds, self._contraction.sizes))
+            self._links = [link for part in parts for link in _in_order(_links(part, width))]
+            self._contraction = Contraction([link.shape for link in self._links], statistics)
+        except NoChainError:
+            self.seconds = math.inf
+        else:
+            sizes = self._contraction.sizes
+            self.seconds = sum(map(channel_seconds, sizes)) if max(sizes) <= MAX_SIZE else math.inf
 
     def chances(self, bindings: Bindings) -> Iterator[Floats]:
         """Arrays with a row for each of the next bindings, and the chance of each cell of the histograms."""
         step = max(_MAX_MATRICES // len(self._links), 1)
         for start in range(0, bindings.count, step):
+            rows = slice(start, start + step)
             tensors = [
-                (ends @ bindings.matrices(channel, slice(start, start + step)) @ starts).astype(
-                    bindings.dtype
-                )
-                for ends, channel, starts in self._links
+                (ends @ bindings.matrices(channel, rows) @ starts).astype(bindings.dtype)
+                for ends, channel, starts, _ in self._links
             ]
             yield self._contraction.chances(tensors, min(step, bindings.count - start))
+
+
+def _links(part: Part, width: int) -> list[_Link]:
+    """A part's channels in the order of time. The stretch of wire that leaves a channel is named after it."""
+    wires: dict[int, list[Channel]] = defaultdict(list)
+    channels: list[Channel] = []
+    read: dict[int, Measurement] = {}
+    for operation in ordered(part.operations):
+        if read.keys() & operation.qubits or getattr(operation, "condition", None):
+            raise NoChainError("something follows from a measurement")
+        if isinstance(operation, Measurement):
+            read[operation.qubits[0]] = operation
+            if wires[operation.qubits[0]]:
+                continue
+            operation = constant(np.eye(4), operation.qubits)
+        channels.append(operation)
+        for qubit in operation.qubits:
+            wires[qubit].append(operation)
+
+    links = []
+    for channel in channels:
+        ends, starts, outputs, inputs = [], [], dict[Leg, int](), dict[Leg, int]()
+        for qubit in reversed(channel.qubits):
+            if place := wires[qubit].index(channel):
+                inputs[qubit, wires[qubit][place - 1]] = 4
+            starts.append(np.eye(4) if place else _HOLDING[:1].T)
+            if channel is not wires[qubit][-1]:
+                outputs[qubit, channel] = 4
+                ends.append(np.eye(4))
+            elif qubit in read:
+                outputs[read[qubit].clbit % width] = 2
+                ends.append(read[qubit].confusion.T @ _HOLDING / 2)
+            else:
+                ends.append(np.eye(1, 4))
+        links.append(_Link(reduce(np.kron, ends), channel, reduce(np.kron, starts), outputs | inputs))
+    return links
+
+
+def _in_order(links: list[_Link]) -> Iterator[_Link]:
+    """Along the line, two qubits at a time. Of their links, the next is the one that opens the fewest legs."""
+    stretches: dict[int, dict[Channel, _Link]] = defaultdict(dict)
+    for link in sorted(links, key=lambda one: one.channel.qubits[-1]):
+        stretches[link.channel.qubits[-1] // 2][link.channel] = link
+    legs: set[Leg] = set()
+    for waiting in stretches.values():
+        while waiting:
+            link = min(waiting.values(), key=lambda one: len(one.shape) - 2 * len(legs & one.shape.keys()))
+            legs.symmetric_difference_update(link.shape)
+            yield waiting.pop(link.channel)

@@ -60,7 +60,7 @@ def test_a_chain_agrees_with_the_density_matrix(chip, twirled, split_zz, toleran
 def test_split_zz_keeps_its_effect_on_each_qubit_and_strong_zz_stays_whole(rate):
     """The two ends of a line touch. Bits are read out of order, and one qubit is not read."""
     circuit, angles = QuantumCircuit(8, 7), ParameterVector("angle", 8)
-    for qubit in range(8):
+    for qubit in (0, 3, 7):
         circuit.sx(qubit)
         circuit.rz(angles[qubit], qubit)
     for first in (0, 1):
@@ -69,7 +69,7 @@ def test_split_zz_keeps_its_effect_on_each_qubit_and_strong_zz_stays_whole(rate)
     circuit.sx(range(8))
     circuit.measure([7, 1, 2, 3, 5, 6, 0], range(7))
     noise, twirled = RealisticNoise(fake("Kingston"), 1), Suppression(twirl_gates=True)
-    noise.zz, values = {(0, 7): rate}, np.random.default_rng(0).uniform(0, 6, (2, 8))
+    noise.zz, values = {(0, 7): rate}, np.random.default_rng(0).uniform(0, 6, (2, 3))
     statistics = (*each_z(7), local(7))
     (found,) = by_chain(circuit, values, noise, twirled, statistics, split_zz=True)
     change = abs(found - np.hstack(counted(emulated(circuit, noise, twirled, values), statistics)))
@@ -118,5 +118,5 @@ def test_a_hundred_qubits_on_a_realistic_device():
 
 def test_a_wide_and_deep_circuit_is_refused_before_it_runs():
     deep = pairs((turns(40) + bricks("cz", 40)) * 5, 40)
-    with pytest.raises(ValueError, match=r"40 qubits\) is too entangled.*sent to a device"):
+    with pytest.raises(ValueError, match=r"too entangled.*40 qubits.*sent to a device"):
         engine_for("Kingston", 40).check([experiment_on(deep, (local(40),), 100)])
