@@ -104,7 +104,7 @@ def _links(part: Part, width: int) -> list[_Link]:
 
 
 def _in_order(links: list[_Link]) -> Iterator[_Link]:
-    """Along the line, two qubits at a time. Of their links, the next is the one that opens the fewest legs."""
+    """Along the line, two qubits at a time. Of their links, the one that opens the fewest legs is next."""
     stretches: dict[int, dict[Channel, _Link]] = defaultdict(dict)
     for link in sorted(links, key=lambda one: one.channel.qubits[-1]):
         stretches[link.channel.qubits[-1] // 2][link.channel] = link

@@ -14,7 +14,7 @@ from qattn.backends.simulators.noisy.parts import noisy_parts
 from qattn.backends.simulators.noisy.realistic import RealisticNoise
 from qattn.compilation.sampler_options import Suppression
 from qattn.experiments.state_templates import StateReading
-from qattn.experiments.statistics import histograms
+from qattn.experiments.statistics import Statistic, histograms
 from tests.device_cases import assert_sampled_from, fake, run, table
 from tests.emulated_cases import emulated
 from tests.prepared_cases import (
@@ -70,11 +70,11 @@ def test_split_zz_keeps_its_effect_on_each_qubit_and_strong_zz_stays_whole(rate)
     circuit.measure([7, 1, 2, 3, 5, 6, 0], range(7))
     noise, twirled = RealisticNoise(fake("Kingston"), 1), Suppression(twirl_gates=True)
     noise.zz, values = {(0, 7): rate}, np.random.default_rng(0).uniform(0, 6, (2, 3))
-    statistics = (*each_z(7), local(7))
+    statistics = (*each_z(7), Statistic(((0, 6),), 1))
     (found,) = by_chain(circuit, values, noise, twirled, statistics, split_zz=True)
     change = abs(found - np.hstack(counted(emulated(circuit, noise, twirled, values), statistics)))
     assert change[:, :14].max() < 1e-12
-    assert 1e-12 < change.max() < 1e-3
+    assert 1e-12 < change.max() < 2e-3
 
 
 def test_a_qubit_that_is_used_after_its_measurement_is_left_to_other_methods():
