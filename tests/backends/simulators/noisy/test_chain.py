@@ -56,7 +56,7 @@ def test_a_chain_agrees_with_the_density_matrix(chip, twirled, split_zz, toleran
     assert_same(found, counted(emulated(circuit, noise, suppression, values), assorted(7)), tolerance)
 
 
-@pytest.mark.parametrize("rate", [2e5, 2e7])
+@pytest.mark.parametrize("rate", [2e5, 6e6])
 def test_split_zz_keeps_its_effect_on_each_qubit_and_strong_zz_stays_whole(rate):
     """The two ends of a line touch. Bits are read out of order, and one qubit is not read."""
     circuit, angles = QuantumCircuit(8, 7), ParameterVector("angle", 8)
@@ -74,7 +74,8 @@ def test_split_zz_keeps_its_effect_on_each_qubit_and_strong_zz_stays_whole(rate)
     (found,) = by_chain(circuit, values, noise, twirled, statistics, split_zz=True)
     change = abs(found - np.hstack(counted(emulated(circuit, noise, twirled, values), statistics)))
     assert change[:, :14].max() < 1e-12
-    assert 1e-12 < change.max() < 2e-3
+    assert change.max() < 2e-3
+    assert (change.max() > 1e-12) == (rate < 1e6)
 
 
 def test_a_qubit_that_is_used_after_its_measurement_is_left_to_other_methods():
