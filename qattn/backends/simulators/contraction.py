@@ -73,9 +73,10 @@ class Contraction:
             left = _grouped(left, left_legs, [_BINDING], [_CASE], between)
             right = _grouped(right, right_legs, [_BINDING], between, [_CASE])
             for first, stop in pairwise(edges):
+                # A statistic's value is the sum of those of the two halves, up to its last cell.
                 joint = left[:, first:stop] @ (right[..., first:stop] if self._halves[1].sizes else right)
                 total = (first + np.indices(joint.shape[1:]).sum(axis=0)).clip(max=stop - 1)
-                np.add.at(cells, (slice(None), total), joint.real)
+                np.add.at(cells.T, total, np.moveaxis(joint.real, 0, -1))
         return found.clip(0)
 
 
@@ -110,7 +111,7 @@ class _Half:
 
 def _times(product: Array, legs: list[Leg], tensor: Array, own: list[Leg]) -> tuple[Array, list[Leg]]:
     """The product with one more tensor, summed over the legs that join the two."""
-    kept = [_BINDING, *(leg for leg in legs if leg in own and isinstance(leg, int))]
+    kept: list[Leg] = [_BINDING, *(leg for leg in legs if leg in own and isinstance(leg, int))]
     summed = [leg for leg in legs if leg in own and leg not in kept]
     new, old = [leg for leg in own if leg not in legs], [leg for leg in legs if leg not in own]
     size = dict(zip(own, tensor.shape, strict=True)) | dict(zip(legs, product.shape, strict=True))

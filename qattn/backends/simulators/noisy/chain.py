@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qattn._util.arrays import Floats
+from qattn._util.arrays import Array, Floats
 from qattn.backends.simulators.contraction import Contraction, Leg, NoChainError
 from qattn.backends.simulators.noisy.channels import Bindings, Channel, Measurement, constant
 from qattn.backends.simulators.noisy.density import MAX_SIZE, channel_seconds, ordered
@@ -60,7 +60,7 @@ class ChainSimulator:
         step = max(_MAX_MATRICES // len(self._links), 1)
         for start in range(0, bindings.count, step):
             rows = slice(start, start + step)
-            tensors = [
+            tensors: list[Floats] = [
                 (ends @ bindings.matrices(channel, rows) @ starts).astype(bindings.dtype)
                 for ends, channel, starts, _ in self._links
             ]
@@ -86,7 +86,8 @@ def _links(part: Part, width: int) -> list[_Link]:
 
     links = []
     for channel in channels:
-        ends, starts, outputs, inputs = [], [], dict[Leg, int](), dict[Leg, int]()
+        ends, starts = list[Array](), list[Array]()
+        outputs, inputs = dict[Leg, int](), dict[Leg, int]()
         for qubit in reversed(channel.qubits):
             if place := wires[qubit].index(channel):
                 inputs[qubit, wires[qubit][place - 1]] = 4

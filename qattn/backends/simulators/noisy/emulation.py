@@ -70,6 +70,7 @@ class Emulator:
         return sum(chain.seconds for chain in self._chains) if self._chains else np.inf
 
     def _seconds_by_parts(self, shots: int | None) -> float:
+        # This way lists outcomes: those of the shots, or all that there are.
         if self._width > (MAX_CLBITS if shots or not self._chains else _MAX_EXACT_BITS):
             return np.inf
         methods = [_methods(part, density, shots) for part, density in self._parts]

@@ -67,6 +67,13 @@ def test_any_gates_and_statistics_agree_with_qiskit(widest, first, second, stati
     assert_same([hits[:, 0], test[:, 0]], [abs(overlaps) ** 2, (1 + overlaps.real) / 2])
 
 
+@pytest.mark.parametrize("qubits", [1, 2])
+def test_the_narrowest_states(qubits):
+    for statistics in ((fidelity(qubits),), (local(qubits), *each_z(qubits))):
+        experiment = experiment_on(pairs(feature_map(qubits), qubits), statistics)
+        assert_same(simulated(experiment), counted(ideal_chances(experiment), statistics))
+
+
 def test_what_is_cut_from_a_deep_circuit_stays_within_the_bound(monkeypatch):
     monkeypatch.setattr(states, "MAX_QUBITS", 0)
     monkeypatch.setattr(states, "MAX_BOND", 40)  # Nothing but truncation keeps the bonds below 64.
