@@ -31,9 +31,9 @@ _MAX_MATRICES = 2**15
 class _Link(NamedTuple):
     """The tensor ``ends @ channel @ starts``, in which a new wire starts in 0 and a finished one is read."""
 
-    ends: Floats
+    ends: Array
     channel: Channel
-    starts: Floats
+    starts: Array
     shape: dict[Leg, int]
 
 

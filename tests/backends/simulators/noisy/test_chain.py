@@ -45,7 +45,7 @@ def by_chain(circuit, values, noise, suppression, statistics, split_zz=False):
 
 @pytest.mark.parametrize(
     ("chip", "twirled", "split_zz", "tolerance"),
-    [("Kingston", False, False, 1e-12), ("Boston", True, False, 1e-12), ("Boston", False, True, 0.01)],
+    [("Kingston", False, False, 1e-12), ("Boston", True, False, 1e-12), ("Boston", False, True, 0.003)],
 )
 def test_a_chain_agrees_with_the_density_matrix(chip, twirled, split_zz, tolerance):
     experiment = experiment_on(pairs(feature_map(7), 7), assorted(7))
