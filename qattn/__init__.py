@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from qattn.model.layer import MultiHead as MultiHead
     from qattn.model.layer import Stack as Stack
     from qattn.model.layer import load as load
+    from qattn.model.state_layer import StateAttention as StateAttention
     from qattn.options.routes import AmplitudeEstimation as AmplitudeEstimation
     from qattn.planning.plan import Plan as Plan
     from qattn.planning.softmaxes.feedforward import FeedForward as FeedForward
@@ -57,6 +58,7 @@ _HOMES = {
     "Result": "results.result",
     "Samples": "results.samples",
     "Stack": "model.layer",
+    "StateAttention": "model.state_layer",
     "cosine_softmax": "api.cosine",
     "list_backends": "backends.listing",
     "load": "model.layer",

@@ -2,29 +2,21 @@
 
 from __future__ import annotations
 
-import os
-from collections.abc import Collection, Sequence
-from copy import deepcopy
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from collections.abc import Collection
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from qattn._util.arrays import Flags, Floats
-from qattn.api.calls import measure_heads, measure_in_turn
-from qattn.api.setup import OF_A_RUN, open_backend, read_options, require_engine
-from qattn.backends.engine import Engine
+from qattn.api.calls import measure_in_turn
+from qattn.api.passes import Passes
 from qattn.circuits.ansatz import Ansatz
 from qattn.circuits.learnable_values import value_matrix
 from qattn.model.inputs import as_mask, as_tokens
 from qattn.model.layer import Attention
-from qattn.model.problem import Problem
-from qattn.options.options import Options
 from qattn.planning.gradients.backward import Backward, HeadAngles, HeadGradient
-from qattn.planning.heads import Heads
-from qattn.planning.settings import Settings
 
 _ANGLES = ("query_angles", "key_angles", "value_angles", "beta", "eta")
 # The route on which every angle is in a gate, and the shots are known beforehand.
@@ -44,7 +36,7 @@ class Tape:
     mask: Flags
 
 
-class ParameterShift:
+class ParameterShift(Passes):
     """Measures heads that are given by their angles, and their gradients by the parameter-shift rule.
 
     :class:`qattn.torch.QuantumAttention` is built on it. It needs nothing of PyTorch.
@@ -56,53 +48,6 @@ class ParameterShift:
     Attributes:
         shots: The shots that all passes have spent.
     """
-
-    def __init__(self, **run_options: Any) -> None:
-        self._options = run_options
-        self._noise, self.shots = np.random.default_rng(self._opened[0].entropy), 0
-        if self._opened[0].options.keep_counts:
-            raise ValueError("keep_counts does not apply to training, which has no result to keep them in")
-
-    @cached_property
-    def _given(self) -> Options:
-        return replace(read_options(self._options, OF_A_RUN), training=True)
-
-    @cached_property
-    def _opened(self) -> tuple[Settings, Engine]:
-        return self._open(None)
-
-    def _open(self, problems: Sequence[Problem] | None) -> tuple[Settings, Engine]:
-        work = partial(Heads.of, problems) if problems else None
-        settings, engine = open_backend(self._given, work)
-        return settings, require_engine(engine)
-
-    def __getstate__(self) -> dict[str, object]:
-        """A pickle finds its backend anew, since an engine may hold a connection and an account.
-
-        It leaves out the executor and ``progress``, which belong to this process and change no result.
-        """
-        backend = self._options.get("backend")
-        if not isinstance(backend, str | os.PathLike) and self._opened[1].remote:
-            raise TypeError(
-                f"a pickle of this backend object would hold the account's token; pass "
-                f"backend={self._opened[0].capabilities.name!r} by name, or save the module's state_dict()"
-            )
-        options = {
-            name: value for name, value in self._options.items() if name not in ("executor", "progress")
-        }
-        state = {name: value for name, value in vars(self).items() if name not in ("_opened", "_given")}
-        return state | {"_options": options}
-
-    def __deepcopy__(self, memo: dict[int, object]) -> ParameterShift:
-        """A copy has its own stream of noise and count of shots, and shares the backend and the executor."""
-        clone = object.__new__(type(self))
-        vars(clone).update(vars(self), _noise=deepcopy(self._noise))
-        return clone
-
-    def _next_pass(self) -> tuple[Settings, Engine]:
-        """The settings, with random numbers of their own, and the engine."""
-        settings, engine = self._opened
-        return replace(settings, entropy=int.from_bytes(self._noise.bytes(16), "little")), engine
 
     def check_route(self) -> None:
         """Raise ``ValueError`` if the options allow forward passes alone."""
@@ -155,12 +100,8 @@ class ParameterShift:
         if len(masks) != batch:
             raise ValueError(f"mask has {len(masks)} matrices, but x has {batch} sequences")
         allowed = np.reshape([as_mask(one, n, n) for one in masks], (batch, n, n)).astype(bool)
-        problems = [Problem.of(layer, tokens, allowed) for layer in layers] if batch else []
-        if self._opened[1].provisional and not self.shots:
-            # The device was chosen before the size of the tokens was known.
-            self._opened = self._open(problems)
-        estimates, spent = measure_heads(problems, *self._next_pass(), self._given)
-        self.shots += spent.shots
+        problems = [layer.problem(tokens, allowed) for layer in layers] if batch else []
+        estimates = self._measured(problems)
         output = np.reshape([one.output for one in estimates], (len(heads), batch, n, d)).swapaxes(0, 1)
         scores = np.reshape(
             [np.nan_to_num(one.scores) for one in estimates], (len(heads), batch, n, n)

@@ -25,7 +25,7 @@ from qattn.planning.forecast import MEAN_ERROR_OF_NORMAL
 from qattn.planning.layers import Layers
 from qattn.planning.plan import Plan
 from qattn.planning.settings import Settings
-from qattn.report.cost import costs_by_name, noise_warnings
+from qattn.report.cost import costs_by_name, mirror_signal, noise_warnings
 from qattn.report.fault_tolerant import checked_error
 from qattn.report.report import Report
 from qattn.results.result import Result
@@ -35,7 +35,7 @@ def plan(layer: Layer, x: Any, *, backend: Any = None, **options: Any) -> Plan[R
     """A run as jobs for your own sampler. Nothing is executed.
 
     Args:
-        layer: An :class:`Attention`, :class:`MultiHead` or :class:`Stack`.
+        layer: An :class:`Attention`, :class:`StateAttention`, :class:`MultiHead` or :class:`Stack`.
         x: The tokens, ``(n, d)``, as for :func:`run`.
         backend: What to transpile for, as for :func:`run`. None and ``"aer"`` give ``cx`` and ``u`` gates
             on any pair of qubits, and calibrate only if ``mitigate=True`` is given.
@@ -87,7 +87,7 @@ def resources(
     A run that is over ``max_seconds``, or too large to simulate here, is still counted, with a warning.
 
     Args:
-        layer: An :class:`Attention`, :class:`MultiHead` or :class:`Stack`.
+        layer: An :class:`Attention`, :class:`StateAttention`, :class:`MultiHead` or :class:`Stack`.
         x: The tokens, ``(n, d)``, as for :func:`run`.
         backend: As for :func:`run`, or a Qiskit ``Target``. None and ``"aer"`` count all-to-all ``cx`` and
             ``u`` gates.
@@ -133,7 +133,16 @@ def resources(
         if sampled
     }
     seconds = float(sum(job.seconds for job in jobs))
-    return Report(costs, len(jobs), seconds, expected.route, tuple(notes), errors, synthesis_error)
+    return Report(
+        costs,
+        len(jobs),
+        seconds,
+        expected.route,
+        tuple(notes),
+        errors,
+        synthesis_error,
+        mirror_signal(rounds, settings),
+    )
 
 
 def _open_for_counting(layer: Layer, x: Any, given: Options) -> tuple[Task, Settings, Engine | None]:

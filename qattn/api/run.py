@@ -26,7 +26,7 @@ def run(layer: Layer, x: Any, **options: Any) -> Result:
     An option left at None takes the profile's value, if ``backend`` is a profile, and else its default.
 
     Args:
-        layer: An :class:`Attention`, :class:`MultiHead` or :class:`Stack`.
+        layer: An :class:`Attention`, :class:`StateAttention`, :class:`MultiHead` or :class:`Stack`.
         x: The tokens: ``(n, d)`` rows that are probability vectors, or a list of circuits that prepare them.
         **options
 
@@ -55,7 +55,7 @@ def submit(layer: Layer, x: Any, **options: Any) -> Job[Result]:
     simulator or a fake device goes through the same record and stages, and is finished when this returns.
 
     Args:
-        layer: An :class:`Attention`, :class:`MultiHead` or :class:`Stack`.
+        layer: An :class:`Attention`, :class:`StateAttention`, :class:`MultiHead` or :class:`Stack`.
         x: The tokens.
         **options: Those of :func:`run`. The file of ``record`` must not exist. The default is a new one in
             ``~/.qattn/jobs``, or in the directory that ``QATTN_JOBS`` names.

@@ -218,8 +218,9 @@ class RecordFile:
 
     def write(self, record: Record) -> None:
         """Replace the record. Call this inside :meth:`editing`."""
-        # Version 3 adds only other kinds of task, so that all other records open in earlier releases too.
-        version = (record.task or {}).get("version", 2)
+        # Version 3 adds only other kinds of task and statistics, so all else opens in earlier releases too.
+        has_statistics = any("statistics" in key for stage in record.stages for key in stage.keys)
+        version = 3 if has_statistics else (record.task or {}).get("version", 2)
         write_json(self.path, "job", {"version": version} | record.model_dump(mode="json"))
 
     def finish(self) -> Record:

@@ -16,7 +16,7 @@ from qiskit.circuit.parameterexpression import ParameterValueType
 from scipy.sparse import csr_array
 
 from qattn._util.arrays import Flags, Floats
-from qattn.circuits.checks import real
+from qattn._util.checks import as_numbers
 from qattn.circuits.slots import Slot
 from qattn.circuits.standard_gates import gates_only
 from qattn.circuits.synthesis.steps import Step
@@ -58,17 +58,17 @@ class Rotations:
     @cached_property
     def free(self) -> Flags:
         """For each angle, whether it depends on the parameters."""
-        return np.asarray(self._formula[2].sum(axis=0) > 0)
+        return np.asarray(self.formula[2].sum(axis=0) > 0)
 
     def angles(self, values: ArrayLike = ()) -> Floats:
         """``(states, angles)`` for values of shape ``(states, parameters)``, or for one row of values."""
-        constants, expressions, weights = self._formula
+        constants, expressions, weights = self.formula
         return constants + self._evaluated(expressions, values) @ weights
 
     def gradient(self, values: ArrayLike, slopes: Floats) -> Floats:
         """A function's derivatives by each row of ``values``, from its derivatives by ``angles(values)``."""
         rows, columns, derivatives = self._derivatives
-        terms = self._evaluated(derivatives, values) * (np.atleast_2d(slopes) @ self._formula[2].T)[:, rows]
+        terms = self._evaluated(derivatives, values) * (np.atleast_2d(slopes) @ self.formula[2].T)[:, rows]
         total = np.zeros((len(terms), len(self.parameters)))
         np.add.at(total.T, columns, terms.T)
         return total
@@ -81,7 +81,7 @@ class Rotations:
         return [Step(name, on, None if name == "cz" else next(columns)) for name, on in self.gates]
 
     @cached_property
-    def _formula(self) -> tuple[Floats, list[ParameterExpression], csr_array]:
+    def formula(self) -> tuple[Floats, list[ParameterExpression], csr_array]:
         """The angles as ``constants + expressions @ weights``, in which no expression comes twice."""
         turns = [step.angle for step in self.steps if step.name != "cz"]
         terms = [(column, 1.0, angle) for column, angle in enumerate(turns)]
@@ -105,7 +105,7 @@ class Rotations:
         """For each parameter of each expression: the numbers of both, and the derivative."""
         number = {parameter: column for column, parameter in enumerate(self.parameters)}
         rows, columns, derivatives = [], [], []
-        for row, expression in enumerate(self._formula[1]):
+        for row, expression in enumerate(self.formula[1]):
             for parameter in expression.parameters:
                 rows.append(row)
                 columns.append(number[parameter])
@@ -117,7 +117,7 @@ class Rotations:
 
     def _evaluated(self, expressions: Sequence[ParameterValueType], values: ArrayLike) -> Floats:
         """``(states, expressions)``."""
-        table = np.atleast_2d(real(values, "the values"))
+        table = np.atleast_2d(as_numbers(values, "the values", real=True, finite=False))
         if table.shape[1:] != (len(self.parameters),):
             raise ValueError(
                 f"the circuit has {len(self.parameters)} parameters, but the values have shape {table.shape}"

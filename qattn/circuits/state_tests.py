@@ -6,7 +6,7 @@ from math import pi
 
 from qiskit.circuit import ParameterVector, QuantumCircuit, QuantumRegister
 
-from qattn.circuits.checks import same_size
+from qattn._util.checks import same_size
 from qattn.circuits.loading import read
 from qattn.circuits.multiplexer import MultiplexedRy
 from qattn.circuits.rotations import Rotations

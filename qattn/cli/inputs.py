@@ -112,6 +112,11 @@ def _saved_layer(flags: FlagValues, settings: dict[str, float]) -> Layer:
     layer = qattn.load(flags["layer"])
     if not settings:
         return layer
+    if isinstance(layer, qattn.StateAttention):
+        circuits = layer.feature_map, layer.query, layer.key, layer.value
+        return qattn.StateAttention(
+            *circuits, layer.observables, layer.score, **{"beta": layer.beta, "eta": layer.eta} | settings
+        )
     if not isinstance(layer, qattn.Attention):
         raise click.UsageError(
             f"--{next(iter(settings))} sets one head, but {flags['layer']} is a {type(layer).__name__}"
@@ -130,6 +135,10 @@ def read_inputs(flags: FlagValues) -> Inputs:
         name: flags[name] for name in ("beta", "eta") if flags.get(name) is not None
     }
     layer = None if flags.get("layer") is None else _saved_layer(flags, settings)
+    if layer is not None and not layer.d:
+        raise ValueError(
+            f"{flags['layer']} has no feature map, so its tokens are circuits; run it from Python"
+        )
     tokens = read_noting(
         flags["x"], Request("x", columns=None if layer is None else layer.d, hints=hints, axes=3)
     )
@@ -145,4 +154,5 @@ def read_inputs(flags: FlagValues) -> Inputs:
     options: dict[str, Any] = {} if tokens.labels is None else {"labels": tokens.labels}
     if (mask := read_mask(flags, tokens, tokens)) is not None:
         options["mask"] = mask
-    return Inputs(layer, tokens.values, options, tokens.features)
+    # The output of attention over states has a column for each observable, and not for each of X's.
+    return Inputs(layer, tokens.values, options, tokens.features if layer.on_simplex else None)

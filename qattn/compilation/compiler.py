@@ -314,6 +314,8 @@ def _vetted(circuit: object, template: QuantumCircuit, what: str) -> QuantumCirc
     if added := set(circuit.parameters) - set(template.parameters):
         names = ", ".join(sorted(parameter.name for parameter in added))
         raise ValueError(f"pass_manager added Parameters to the {what} circuit ({names}); it must bind them")
+    # No measurement shows it, and QPY cannot read back the long sum that a wide circuit's phase becomes.
+    circuit.global_phase = 0
     return circuit
 
 

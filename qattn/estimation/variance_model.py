@@ -94,11 +94,13 @@ class VarianceModel:
             that of each other kind of circuit.
         gap: The standard error of each logit against its row. The larger, the less this model can be trusted.
         one_shot: As in ``ScoreTerm``.
+        worth: How much the error of each kind of row counts.
     """
 
     terms: list[tuple[ScoreTerm | None, dict[str, Term]]]
     gap: Floats
     one_shot: dict[Quantity, Floats]
+    worth: Sequence[float]
 
     @classmethod
     def of(
@@ -144,7 +146,7 @@ class VarianceModel:
                 own = {"source": _each_row(_one_shot(mean) / kept_share[..., None])}
             scores = ScoreTerm(jacobian, one_shot, jacobian.shift(query_slope) ** 2, scale, bias)
             terms.append((scores if means else None, own))
-        return cls(terms, logits.gap, one_shot)
+        return cls(terms, logits.gap, one_shot, [1.0] * len(terms))
 
     def variances(self, shots: Shots) -> list[Floats]:
         """The mean squared error of each entry, for each kind of row."""
@@ -159,8 +161,10 @@ class VarianceModel:
         """The derivative of the summed standard errors by one over each number of shots, up to a factor."""
         inverse = {name: 1 / own.clip(1) for name, own in shots.items()}
         weights: Shots = {}
-        for (scores, others), variance in zip(self.terms, self.variances(shots), strict=True):
-            importance = 1 / np.sqrt(variance + 1e-12 * variance.mean() + 1e-300)
+        for (scores, others), variance, worth in zip(
+            self.terms, self.variances(shots), self.worth, strict=True
+        ):
+            importance = worth / np.sqrt(variance + 1e-12 * variance.mean() + 1e-300)
             own = {name: term.weight(importance) for name, term in others.items()}
             for name, weight in (own | (scores.weights(inverse, importance) if scores else {})).items():
                 weights[name] = weights.get(name, 0) + weight
@@ -178,7 +182,7 @@ def _each_row(variance: Floats) -> Term:
     )
 
 
-def _mixed(mixture: Floats, variance: Floats) -> Term:
+def mixed_term(mixture: Floats, variance: Floats) -> Term:
     """The term of loads whose vectors go into the rows by the weights ``mixture``."""
     squares = mixture**2
     return Term(
@@ -214,13 +218,13 @@ def _load_terms(
     terms: dict[str, Term] = {"source": _each_row(by_source)}
     if "columns" in loads:
         by_token = (loads["tokens"] @ loads["columns"] ** 2 - values**2).clip(0)
-        by_column = _mixed(gate * attention @ loads["tokens"], _one_shot(loads["columns"]))
-        terms["tokens"] = _mixed(gate * attention, by_token)
+        by_column = mixed_term(gate * attention @ loads["tokens"], _one_shot(loads["columns"]))
+        terms["tokens"] = mixed_term(gate * attention, by_token)
         terms["columns"] = Term(
             by_column.variance, lambda importance: by_column.weight(importance).sum(axis=0)
         )
     else:
-        terms["tokens"] = _mixed(gate * attention, _one_shot(values))
+        terms["tokens"] = mixed_term(gate * attention, _one_shot(values))
     if "gate" in loads:
         by_gate = gate * (1 - gate) * (attended - loads["residual"]) ** 2
         terms["residual"] = _each_row((1 - gate) ** 2 * _one_shot(loads["residual"]))

@@ -15,6 +15,7 @@ from pydantic import Field, PlainSerializer, PlainValidator, TypeAdapter
 
 from qattn._util.arrays import Floats, Integers
 from qattn._util.storage import Document
+from qattn.experiments.statistics import Statistic, Statistics
 
 _AS_LISTS = PlainSerializer(np.ndarray.tolist)
 StoredFloats: TypeAlias = Annotated[Floats, PlainValidator(partial(np.array, dtype=float)), _AS_LISTS]
@@ -137,6 +138,74 @@ class LoadDecoder:
 
 
 @dataclass(frozen=True, eq=False)
+class PairDecoder:
+    """Each binding gives the score of two states, from the mean parity of one statistic.
+
+    Attributes:
+        head: Which of the heads that run together it belongs to.
+        statistic: What is kept of a shot.
+        cells: For each binding, the places of its score in the flattened array of pairs, or -1 for none.
+        lowest: The score where the mean parity is -1. It is 1 where that is 1.
+        forms: The numbers of the query's and the key's gates. A circuit without probes is calibrated by the
+            two that have the same number on both sides.
+        known: The score of each probe without noise, where there are probes.
+        bends: Whether noise is taken to bend the score as well as to shrink it.
+        missed: About what calibration misses in a score, as a share of the signal that noise took.
+        exposure: The share of the circuit's errors that reach the score, for forecasts.
+    """
+
+    head: int
+    statistic: Statistic
+    cells: StoredIntegers
+    lowest: float
+    forms: tuple[int, int]
+    known: StoredFloats | None
+    bends: bool
+    missed: float
+    exposure: float
+    kind: Literal["pair"] = "pair"
+
+    tests: ClassVar[int] = 1
+
+    @property
+    def statistics(self) -> Statistics:
+        """Its one statistic."""
+        return (self.statistic,)
+
+
+#: The states whose observables are read: after the value weights, and before them.
+StatePart: TypeAlias = Literal["tokens", "residual"]
+
+
+@dataclass(frozen=True, eq=False)
+class ReadingDecoder:
+    """Each binding gives some terms of the observables of one token's state.
+
+    Attributes:
+        head: Which of the heads that run together it belongs to.
+        part: Which of the token's states is read.
+        statistics: What is kept of a shot.
+        tokens: The token of each binding, counted through all sequences.
+        owners: The observable that each statistic belongs to.
+        weights: What its mean parity is multiplied by there.
+        known: ``(probes, statistics)``: the mean parities without noise, where there are probes.
+        exposure: As in ``PairDecoder``.
+    """
+
+    head: int
+    part: StatePart
+    statistics: Statistics
+    tokens: StoredIntegers
+    owners: StoredIntegers
+    weights: StoredFloats
+    known: StoredFloats | None
+    exposure: float
+    kind: Literal["reading"] = "reading"
+
+    tests: ClassVar[int] = 0
+
+
+@dataclass(frozen=True, eq=False)
 class SampleDecoder:
     """Each binding gives a distribution, in which misreading of the ``corrected`` bits is undone."""
 
@@ -147,12 +216,14 @@ class SampleDecoder:
     tests: ClassVar[int] = 0
 
 
-Decoder: TypeAlias = MeanDecoder | RowDecoder | LoadDecoder | SampleDecoder
+Decoder: TypeAlias = MeanDecoder | RowDecoder | LoadDecoder | PairDecoder | ReadingDecoder | SampleDecoder
 
 
-def measures_scores(decoder: Decoder) -> bool:
-    """Whether it reads a circuit that comes before the rows."""
-    return isinstance(decoder, MeanDecoder)
+def circuit_kind(decoder: Decoder) -> str:
+    """Whether it reads ``"scores"``, ``"values"`` of states, or ``"rows"``."""
+    if isinstance(decoder, MeanDecoder | PairDecoder):
+        return "scores"
+    return "values" if isinstance(decoder, ReadingDecoder) else "rows"
 
 
 @cache

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from qiskit.circuit import QuantumCircuit
 
 from qattn._util.arrays import Floats, Integers, blocks
+from qattn._util.checks import same_size
 from qattn.circuits.angles import Angles
-from qattn.circuits.checks import same_size
 from qattn.circuits.rotations import Rotations
 from qattn.circuits.slots import ANGLES_OF, Slot, merged, slot_circuit, unmerged
 from qattn.circuits.state_pair import Visit, common_slots, pair_steps, visits
@@ -72,7 +72,7 @@ class Preparation(Template):
         Where only some of them have a ``u``, the rest get one that does nothing.
         """
         members = (self, *others)
-        if any(one._form != self._form for one in others):
+        if any(one.form != self.form for one in others):
             raise ValueError("only states with the same qubits and two-qubit gates can be joined")
         owned = [one._columns() for one in members]
         keys = sorted({key for columns in owned for key in columns})
@@ -83,7 +83,8 @@ class Preparation(Template):
         return Preparation(self.qubits, [slot for *_, slot in keys], Angles(np.vstack(tables)))
 
     @property
-    def _form(self) -> tuple[object, ...]:
+    def form(self) -> tuple[object, ...]:
+        """The qubits and the two-qubit gates. States of one form can be joined."""
         return self.qubits, *(slot for slot in self.slots if slot.name != "u")
 
     def _columns(self) -> dict[tuple[int, bool, Slot], Floats]:
@@ -102,7 +103,7 @@ def grouped(states: Sequence[Preparation]) -> list[tuple[Integers, Preparation]]
     """Single states, joined wherever they can be. Each group comes with the places of its states."""
     groups = defaultdict(list)
     for place, state in enumerate(states):
-        groups[state._form].append(place)
+        groups[state.form].append(place)
     return [(np.array(some), Preparation.joined(*(states[i] for i in some))) for some in groups.values()]
 
 

@@ -11,7 +11,7 @@ from qiskit.circuit import QuantumCircuit
 from qattn._util.arrays import Array, Flags
 from qattn._util.checks import as_array
 from qattn._util.messages import Message
-from qattn.model.inputs import as_mask, as_tokens
+from qattn.model.inputs import Tokens, as_mask
 
 
 class Sequences(NamedTuple):
@@ -35,14 +35,14 @@ class Sequences(NamedTuple):
         return np.repeat(_each(lambda one: as_mask(one, n, n), mask), sequences // len(mask), axis=0)
 
 
-def as_sequences(x: Any, d: int, normalize: bool) -> Sequences:
-    """Tokens ``(n, d)``, a list of circuits, or a batch ``(sequences, n, d)``."""
+def as_sequences(x: Any, checked: Callable[[Any], Tokens]) -> Sequences:
+    """Tokens ``(n, d)``, a list of circuits, or a batch ``(sequences, n, d)``, each ``checked``."""
     if isinstance(x, list | tuple) and any(
         isinstance(one, list | tuple) and one and isinstance(one[0], QuantumCircuit) for one in x
     ):
         raise ValueError("tokens that are circuits cannot be a batch; run each sequence on its own")
     if _axes(x) != 3:
-        tokens = as_tokens(x, d, normalize)
+        tokens = checked(x)
         return Sequences((np.fromiter(tokens, object) if isinstance(tokens, tuple) else tokens)[None], False)
     if isinstance(x, list | tuple):
         x = [as_array(one, f"sequence {number} of x") for number, one in enumerate(x)]
@@ -55,10 +55,10 @@ def as_sequences(x: Any, d: int, normalize: bool) -> Sequences:
     if not batch.size:
         raise ValueError(f"x must not be empty, but has shape {batch.shape}")
     try:
-        rows = as_tokens(batch.reshape(-1, batch.shape[-1]), d, normalize)
+        rows = checked(batch.reshape(-1, batch.shape[-1]))
     except ValueError:
         # Once more, to name the sequence.
-        rows = np.concatenate(_each(lambda one: as_tokens(one, d, normalize), batch))
+        rows = np.concatenate(_each(checked, batch))
     return Sequences(np.reshape(rows, batch.shape), True)
 
 

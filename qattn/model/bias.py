@@ -40,7 +40,7 @@ def compounded_bias(layer: Layer, x: Floats, drift: Floats, bias: float, mask: F
     # A weight moves with its own logit, and with the sum that it is divided by.
     growth = np.exp((logits + logits.max(axis=-1, keepdims=True)).clip(max=_MOST_LOGIT))
 
-    attention, values = layer.formula(amplitudes, mask).attention, x @ layer.w_v.T
+    attention, values = layer.formula(x, mask).attention, x @ layer.w_v.T
     # The weights' errors sum to 0, so only the spread of the values counts. Cauchy-Schwarz bounds the rest.
     spread = (attention @ values**2 - (attention @ values) ** 2).clip(0)
     reweighted = np.sqrt((attention * (bias + growth - 1) ** 2).sum(axis=-1, keepdims=True) * spread)

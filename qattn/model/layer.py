@@ -9,7 +9,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Literal, Self, TypeVar
+from pkgutil import resolve_name
+from typing import Any, ClassVar, Literal, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,14 +23,26 @@ from qattn.circuits.ansatz import Ansatz
 from qattn.circuits.tree import width
 from qattn.model.batch import as_sequences
 from qattn.model.formula import Reference, softmax, weight_matrices
-from qattn.model.inputs import as_value_matrix, project
+from qattn.model.inputs import Tokens, as_tokens, as_value_matrix, project
 from qattn.model.layer_files import read_layer, write_layer
+from qattn.model.problem import Problem, RowProblem, ScoreProblem, are_circuits
 
 Part = TypeVar("Part")
 
 
 class Layer(ABC):
-    """What :class:`Attention`, :class:`MultiHead` and :class:`Stack` share."""
+    """What all layers share.
+
+    Attributes:
+        kind: Its name in a file.
+    """
+
+    kind: ClassVar[str]
+
+    @property
+    def on_simplex(self) -> bool:
+        """Whether its output rows are probability vectors, which means that no head is over states."""
+        return heads_of(self)[-1].on_simplex
 
     @property
     @abstractmethod
@@ -41,12 +54,26 @@ class Layer(ABC):
         """The number of features in an output row."""
         return self.d
 
+    def checked_tokens(self, x: Any, normalize: bool) -> Tokens:
+        """One sequence of tokens in the form that the layer works with."""
+        return heads_of(self)[0].checked_tokens(x, normalize)
+
+    def problem(self, x: Array, mask: Flags) -> Problem:
+        """The work of one head on checked tokens."""
+        raise NotImplementedError(f"a {type(self).__name__} is not one head")
+
     @abstractmethod
-    def formula(self, amplitudes: Array, mask: Flags) -> Reference:
-        """:meth:`reference` for checked amplitudes ``(..., n, d)`` and a mask ``(..., n, n)``."""
+    def formula(self, x: Array, mask: Flags) -> Reference:
+        """:meth:`reference` for checked tokens and masks, whose first axis counts sequences."""
+
+    @abstractmethod
+    def described(self, keep: Callable[[Array], object]) -> Document:
+        """The layer as JSON values, with whatever ``keep`` returns in place of each array."""
 
     def reference(self, x: Any, mask: Any = None, *, normalize: bool = False) -> Reference:
         """The layer worked out classically with NumPy, to compare circuit results with.
+
+        States that are too entangled to simulate are a ``ValueError``.
 
         Args:
             x: The tokens, ``(n, d)`` or ``(sequences, n, d)``, as for :func:`qattn.run`. Tokens that are
@@ -59,16 +86,14 @@ class Layer(ABC):
             ``scores`` and ``attention``, ``(n, n)`` or ``(heads, n, n)``, and ``output``, ``(n, d)``. For a
             batch, each has a first axis of sequences.
         """
-        given = as_sequences(x, self.d, normalize)
-        masks = given.mask(mask)
-        if given.x.dtype == object:
-            return self.formula(np.array([Statevector(token).data for token in given.x[0]]), masks[0])
-        amplitudes = np.sqrt(given.x)
-        return self.formula(amplitudes, masks) if given.batched else self.formula(amplitudes[0], masks[0])
+        given = as_sequences(x, partial(self.checked_tokens, normalize=normalize))
+        found = self.formula(given.x, given.mask(mask))
+        return found if given.batched else Reference(found.scores[0], found.attention[0], found.output[0])
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the layer to exactly that path, as a versioned .npz file without pickles."""
-        write_layer(path, partial(describe, self))
+        # Version 2 adds only heads over states, so that other layers open in earlier releases too.
+        write_layer(path, partial(describe, self), 1 if self.on_simplex else 2)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
@@ -112,6 +137,9 @@ class Attention(Layer):
     beta: float
     eta: float
 
+    kind = "attention"
+    on_simplex = True
+
     def __init__(
         self,
         w_q: ArrayLike | Ansatz,
@@ -130,7 +158,7 @@ class Attention(Layer):
             raise ValueError(f"w_q and w_k must have one shape, but have {(rows_q, d)} and {(rows_k, d_k)}")
         values = as_value_matrix(w_v, d)
         values.setflags(write=False)
-        _set(self, w_q=q, w_k=k, w_v=values, beta=as_real(beta, "beta"), eta=as_real(eta, "eta"))
+        set_fields(self, w_q=q, w_k=k, w_v=values, beta=as_real(beta, "beta"), eta=as_real(eta, "eta"))
 
     @classmethod
     def random(
@@ -161,7 +189,28 @@ class Attention(Layer):
         """The number of features in a token."""
         return len(self.w_v)
 
-    def formula(self, amplitudes: Array, mask: Flags) -> Reference:
+    def checked_tokens(self, x: Any, normalize: bool) -> Tokens:
+        return as_tokens(x, self.d, normalize)
+
+    def problem(self, x: Array, mask: Flags) -> Problem:
+        states = x if are_circuits(x) else np.sqrt(x)
+        residual = x if abs(np.cos(self.eta / 2)) > 1e-15 else None
+        return Problem(
+            ScoreProblem(states, states, self.w_q, self.w_k, mask),
+            RowProblem(mask, self.beta, 0.0, x, self.w_v, residual, self.eta),
+        )
+
+    def described(self, keep: Callable[[Array], object]) -> Document:
+        weights = {
+            name: {"ansatz": keep(w.values)} if isinstance(w, Ansatz) else {"matrix": keep(w)}
+            for name, w in (("w_q", self.w_q), ("w_k", self.w_k), ("w_v", self.w_v))
+        }
+        return weights | {"beta": self.beta, "eta": self.eta}
+
+    def formula(self, x: Array, mask: Flags) -> Reference:
+        amplitudes = (
+            np.array([[Statevector(token).data for token in x[0]]]) if are_circuits(x) else np.sqrt(x)
+        )
         w_q, w_k = weight_matrices(self.w_q, self.w_k)
         queries, keys = project(w_q, amplitudes, "w_q"), project(w_k, amplitudes, "w_k")
         scores = (queries.conj() @ keys.swapaxes(-1, -2)).real
@@ -179,23 +228,32 @@ class MultiHead(Layer):
     """Heads that all see the same tokens.
 
     Args:
-        heads: :class:`Attention` layers of one size.
+        heads: :class:`Attention` layers of one size, or :class:`StateAttention` layers of one size.
         combine: ``"mean"`` averages their outputs. ``"concat"`` puts them side by side and divides by
-            the number of heads, so that rows still sum to 1.
+            the number of heads, so that probabilities still sum to 1.
     """
 
-    heads: tuple[Attention, ...]
+    heads: tuple[Layer, ...]
     combine: Literal["mean", "concat"]
 
-    def __init__(self, heads: Iterable[Attention], combine: Literal["mean", "concat"] = "mean") -> None:
-        parts = _as_parts(heads, "heads", Attention)
+    kind = "multihead"
+
+    def __init__(self, heads: Iterable[Layer], combine: Literal["mean", "concat"] = "mean") -> None:
+        parts = _as_parts(heads, "heads", Layer)
+        if len({head.kind for head in parts}) > 1 or isinstance(parts[0], MultiHead | Stack):
+            raise ValueError(
+                "heads must be a non-empty list of Attention objects, or of StateAttention objects, but is "
+                f"{parts!r:.80}"
+            )
         if len({head.d for head in parts}) > 1:
             raise ValueError(
                 f"all heads must take the same features, but they take {[head.d for head in parts]}"
             )
         if combine not in ("mean", "concat"):
             raise ValueError(f'combine must be "mean" or "concat", but is {combine!r}')
-        _set(self, heads=parts, combine=combine)
+        if combine == "mean" and len(sizes := {head.output_d for head in parts}) > 1:
+            raise ValueError(f'heads with {sorted(sizes)} observables have no mean; use combine="concat"')
+        set_fields(self, heads=parts, combine=combine)
 
     @property
     def d(self) -> int:
@@ -205,10 +263,14 @@ class MultiHead(Layer):
     @property
     def output_d(self) -> int:
         """The number of features in an output row."""
-        return self.d * (len(self.heads) if self.combine == "concat" else 1)
+        sizes = [head.output_d for head in self.heads]
+        return sum(sizes) if self.combine == "concat" else sizes[0]
 
-    def formula(self, amplitudes: Array, mask: Flags) -> Reference:
-        parts = [head.formula(amplitudes, mask) for head in self.heads]
+    def described(self, keep: Callable[[Array], object]) -> Document:
+        return {"combine": self.combine, "heads": [describe(head, keep) for head in self.heads]}
+
+    def formula(self, x: Array, mask: Flags) -> Reference:
+        parts = [head.formula(x, mask) for head in self.heads]
         return _gathered(parts, merge(self.combine, [part.output for part in parts]) / len(parts))
 
 
@@ -222,16 +284,27 @@ class Stack(Layer):
 
     layers: tuple[Layer, ...]
 
+    kind = "stack"
+
     def __init__(self, layers: Iterable[Layer]) -> None:
         given = _as_parts(layers, "layers", Layer)
         parts = tuple(part for one in given for part in (one.layers if isinstance(one, Stack) else [one]))
         for number in range(1, len(parts)):
+            if parts[number].on_simplex and not parts[number - 1].on_simplex:
+                raise ValueError(
+                    f"layer {number} takes probability vectors, but the one before gives expectation values; "
+                    "only a StateAttention can follow a StateAttention"
+                )
+            if not parts[number].d:
+                raise ValueError(
+                    f"layer {number} needs a feature_map, to make states of the rows that it is given"
+                )
             if parts[number].d != parts[number - 1].output_d:
                 raise ValueError(
                     f"layer {number} takes {parts[number].d} features, "
                     f"but the one before gives {parts[number - 1].output_d}"
                 )
-        _set(self, layers=parts)
+        set_fields(self, layers=parts)
 
     @property
     def d(self) -> int:
@@ -243,20 +316,23 @@ class Stack(Layer):
         """The number of features in an output row."""
         return self.layers[-1].output_d
 
-    def formula(self, amplitudes: Array, mask: Flags) -> Reference:
+    def described(self, keep: Callable[[Array], object]) -> Document:
+        return {"layers": [describe(part, keep) for part in self.layers]}
+
+    def formula(self, x: Array, mask: Flags) -> Reference:
         parts = []
         for layer in self.layers:
-            parts.append(layer.formula(amplitudes, mask))
-            amplitudes = np.sqrt(parts[-1].output)
+            parts.append(layer.formula(x, mask))
+            x = parts[-1].output
         return _gathered(parts, parts[-1].output)
 
 
-def heads_of(layer: Layer) -> list[Attention]:
+def heads_of(layer: Layer) -> list[Layer]:
     """Every head in a layer, in order."""
-    if isinstance(layer, Attention):
-        return [layer]
-    parts = layer.heads if isinstance(layer, MultiHead) else layer.layers  # type: ignore[attr-defined]
-    return [head for part in parts for head in heads_of(part)]
+    if isinstance(layer, MultiHead | Stack):
+        parts = layer.heads if isinstance(layer, MultiHead) else layer.layers
+        return [head for part in parts for head in heads_of(part)]
+    return [layer]
 
 
 def merge(combine: str, outputs: Sequence[Floats]) -> Floats:
@@ -275,7 +351,8 @@ def _gathered(parts: Sequence[Reference], output: Floats) -> Reference:
     return Reference(scores, by_head((part.attention for part in parts), output.ndim - 2, 2), output)
 
 
-def _set(layer: Layer, **fields: object) -> None:
+def set_fields(layer: Layer, **fields: object) -> None:
+    """Fill in a frozen layer as it is made."""
     for name, value in fields.items():
         object.__setattr__(layer, name, value)
 
@@ -298,21 +375,8 @@ def _as_parts(parts: Iterable[Part], name: str, kind: type) -> tuple[Part, ...]:
 
 
 def describe(layer: Layer, keep: Callable[[Array], object]) -> Document:
-    """A layer as JSON values, with whatever ``keep`` returns in place of each array."""
-    if isinstance(layer, MultiHead):
-        return {
-            "kind": "multihead",
-            "combine": layer.combine,
-            "heads": [describe(h, keep) for h in layer.heads],
-        }
-    if isinstance(layer, Stack):
-        return {"kind": "stack", "layers": [describe(part, keep) for part in layer.layers]}
-    assert isinstance(layer, Attention)
-    weights = {
-        name: {"ansatz": keep(w.values)} if isinstance(w, Ansatz) else {"matrix": keep(w)}
-        for name, w in (("w_q", layer.w_q), ("w_k", layer.w_k), ("w_v", layer.w_v))
-    }
-    return {"kind": "attention", **weights, "beta": layer.beta, "eta": layer.eta}
+    """A layer as JSON values that name its kind."""
+    return {"kind": layer.kind} | layer.described(keep)
 
 
 def rebuild(node: Document, fetch: Callable[..., Array]) -> Any:
@@ -321,6 +385,9 @@ def rebuild(node: Document, fetch: Callable[..., Array]) -> Any:
         return MultiHead([rebuild(head, fetch) for head in node["heads"]], node["combine"])
     if node["kind"] == "stack":
         return Stack([rebuild(part, fetch) for part in node["layers"]])
+    if node["kind"] == "states":
+        # That class is built on this module.
+        return resolve_name("qattn.model.state_layer:StateAttention").rebuilt(node)
     if node["kind"] != "attention":
         raise ValueError(f"{node['kind']!r} is no kind of layer")
     w_v = fetch(node["w_v"]["matrix"])
@@ -332,5 +399,5 @@ def rebuild(node: Document, fetch: Callable[..., Array]) -> Any:
 
 
 def load(path: str | os.PathLike[str]) -> Layer:
-    """Read the :class:`Attention`, :class:`MultiHead` or :class:`Stack` at ``path``. Nothing is unpickled."""
+    """Read the layer at ``path``, of whichever class. Nothing is unpickled."""
     return read_layer(path, rebuild)

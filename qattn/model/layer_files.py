@@ -18,7 +18,7 @@ from qattn._util.storage import Document, PathLike
 T = TypeVar("T")
 
 
-def write_layer(path: PathLike, describe: Callable[[Callable[[Array], str]], Document]) -> None:
+def write_layer(path: PathLike, describe: Callable[[Callable[[Array], str]], Document], version: int) -> None:
     """Write a layer atomically. ``describe`` is given a function that stores an array and names it."""
     arrays: dict[str, Array] = {}
 
@@ -27,7 +27,7 @@ def write_layer(path: PathLike, describe: Callable[[Callable[[Array], str]], Doc
         arrays[name] = array
         return name
 
-    header = json.dumps(storage.stamp("layer", {"layer": describe(keep)}))
+    header = json.dumps(storage.stamp("layer", {"version": version, "layer": describe(keep)}))
     buffer = io.BytesIO()
     # NumPy 1.26 would save allow_pickle=False as one more array.
     np.savez(buffer, qattn=np.array(header), **arrays)  # type: ignore[arg-type]

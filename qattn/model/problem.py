@@ -14,8 +14,9 @@ from qattn._util.arrays import Array, Flags, Floats
 from qattn._util.messages import Message
 from qattn.circuits.ansatz import Ansatz
 from qattn.circuits.softmax import shifted_logits
-from qattn.model.layer import Attention
 from qattn.options.options import Options
+from qattn.states.prepared import States
+from qattn.states.values import StateValues
 
 MAX_TOKENS = 4096
 MAX_FEATURES = 1024
@@ -57,6 +58,23 @@ class ScoreProblem:
     def d(self) -> int:
         """The number of amplitudes in a query or key before the weights."""
         return self.w_q.d if isinstance(self.w_q, Ansatz) else int(self.w_q.shape[1])
+
+
+@dataclass(frozen=True, eq=False)
+class StatePairs:
+    """The scores of states against states, whose weights are among their gates.
+
+    Attributes:
+        score: Its line in the table of scores.
+        queries: ``Q|x_i>``.
+        keys: ``K|x_j>``. They are the same object as ``queries`` where the weights are equal.
+        mask: ``(sequences, n, n)``, True for the pairs that are wanted.
+    """
+
+    score: str
+    queries: States
+    keys: States
+    mask: Flags
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,25 +139,19 @@ class RowProblem:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Scores and the rows that they drive. Without ``scores``, the rows' bias is their logits."""
+    """Scores and the rows that they drive. Without ``scores``, the rows' bias is their logits.
 
-    scores: ScoreProblem | None
+    A head over states has its ``values`` apart from its rows, which only pick a token.
+    """
+
+    scores: ScoreProblem | StatePairs | None
     rows: RowProblem
-
-    @classmethod
-    def of(cls, head: Attention, x: Array, mask: Flags) -> Problem:
-        """The work of a head on checked tokens."""
-        states = x if are_circuits(x) else np.sqrt(x)
-        residual = x if abs(np.cos(head.eta / 2)) > 1e-15 else None
-        return cls(
-            ScoreProblem(states, states, head.w_q, head.w_k, mask),
-            RowProblem(mask, head.beta, 0.0, x, head.w_v, residual, head.eta),
-        )
+    values: StateValues | None = None
 
     def check_size(self, options: Options) -> None:
         """Refuse a problem past the limits, before anything large is built."""
         (sequences, n, m), d = self.rows.mask.shape, max(self.rows.d, 1)
-        if self.scores is not None:
+        if isinstance(self.scores, ScoreProblem):
             w_q = self.scores.w_q
             rank = 1 if isinstance(w_q, Ansatz) or options.projection == "block" else len(w_q)
             d = max(d, self.scores.d, rank)

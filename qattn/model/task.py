@@ -19,7 +19,7 @@ from qattn._util.storage import Document
 from qattn.model.batch import as_sequences
 from qattn.model.formula import Reference
 from qattn.model.inputs import as_labels
-from qattn.model.layer import Layer, describe, rebuild
+from qattn.model.layer import Layer, describe, heads_of, rebuild
 from qattn.model.problem import MAX_TOKENS, are_circuits
 
 
@@ -41,9 +41,10 @@ class Task:
         """The task for the arguments of ``run``."""
         if not isinstance(layer, Layer):
             raise TypeError(
-                f"layer must be a qattn.Attention, MultiHead or Stack, not {type(layer).__name__}"
+                "layer must be a qattn.Attention, StateAttention, MultiHead or Stack, not "
+                f"{type(layer).__name__}"
             )
-        given = as_sequences(x, layer.d, normalize)
+        given = as_sequences(x, partial(layer.checked_tokens, normalize=normalize))
         n = given.x.shape[1]
         if n > MAX_TOKENS:
             raise ValueError(
@@ -56,7 +57,7 @@ class Task:
     @property
     def quantum_input(self) -> bool:
         """Whether the tokens are states that the host does not know."""
-        return are_circuits(self.x)
+        return are_circuits(self.x) or not self.layer.on_simplex
 
     def as_given(self, array: Array) -> Array:
         """An array with a first axis of sequences, less that axis if the caller's tokens had none."""
@@ -64,15 +65,16 @@ class Task:
 
     @property
     def reference(self) -> Callable[[], Reference] | None:
-        """What gives a result its classical values on demand. Tokens that are circuits have none."""
-        if are_circuits(self.x):
+        """What gives a result its classical values on demand. Circuits under ``Attention`` have none."""
+        if are_circuits(self.x) and heads_of(self.layer)[0].on_simplex:
             return None
-        return partial(self.layer.reference, self.as_given(self.x), self.as_given(self.mask))
+        x = list(self.x[0]) if are_circuits(self.x) else self.as_given(self.x)
+        return partial(self.layer.reference, x, self.as_given(self.mask))
 
     def to_dict(self) -> Document:
         """The task as JSON values."""
         x = self.as_given(self.x)
-        return {
+        return ({} if self.layer.on_simplex else {"version": 3}) | {
             "layer": describe(self.layer, _array_to_json),
             "x": _circuits_to_json(list(x)) if are_circuits(x) else _array_to_json(x),
             "mask": self.as_given(self.mask).tolist(),

@@ -19,6 +19,9 @@ SOFTMAXES: dict[str, str | type] = {
 #: The same for each score. A layer names the one that it has.
 SCORES: dict[str, str | type] = {
     "dot": "qattn.planning.scores.dot:DotScore",
+    "fidelity": "qattn.planning.scores.fidelity:Fidelity",
+    "local": "qattn.planning.scores.local:Local",
+    "overlap": "qattn.planning.scores.overlap:Overlap",
 }
 ESTIMATORS = {"sampling": None, "amplitude": "qattn.options.routes:AmplitudeEstimation"}
 

@@ -12,7 +12,7 @@ from qattn.compilation.limits import JOB_SECONDS, least_cap
 from qattn.compilation.staging import workload
 from qattn.estimation.allocation import best_shots
 from qattn.estimation.variance_model import Shots, VarianceModel
-from qattn.experiments.decoders import LoadDecoder, MeanDecoder
+from qattn.experiments.decoders import LoadDecoder, MeanDecoder, PairDecoder, ReadingDecoder
 from qattn.experiments.experiment import Experiment
 from qattn.planning.settings import Settings
 
@@ -25,7 +25,9 @@ def circuit_of(experiment: Experiment) -> str:
     decoder = experiment.decoder
     if isinstance(decoder, MeanDecoder):
         return decoder.quantity
-    return decoder.part if isinstance(decoder, LoadDecoder) else "source"
+    if isinstance(decoder, PairDecoder):
+        return "overlap"
+    return decoder.part if isinstance(decoder, LoadDecoder | ReadingDecoder) else "source"
 
 
 def shot_costs(experiments: Sequence[Experiment], shots: Shots, settings: Settings) -> dict[str, float]:

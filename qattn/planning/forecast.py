@@ -10,7 +10,7 @@ import numpy as np
 from qattn._util.arrays import Floats, shares
 from qattn.estimation.means import Means
 from qattn.estimation.variance_model import Shots
-from qattn.experiments.decoders import LoadDecoder, RowDecoder, measures_scores
+from qattn.experiments.decoders import LoadDecoder, ReadingDecoder, RowDecoder, circuit_kind
 from qattn.experiments.experiment import Experiment
 from qattn.planning.budget import circuit_of
 from qattn.planning.head import Estimate, Head
@@ -33,7 +33,7 @@ def predicted_head(
     head = head.after(
         decoders, {} if score is None else score.expected(experiments, mask, settings), settings
     )
-    if all(map(measures_scores, decoders)):
+    if "rows" not in map(circuit_kind, decoders):
         return head
     if score is not None and not settings.options.softmax.reloads:
         overlaps = dot_products(score) * mask
@@ -41,18 +41,24 @@ def predicted_head(
 
     scores = head.scores().values
     attention = shares(np.exp(problem.logits(scores)))
-    output = problem.gate * attention @ problem.value_rows()
-    if problem.quantum_input:
-        output = rng.dirichlet(np.full(problem.d, 4.0), mask.shape[:2])
-    elif problem.residual is not None:
-        output += (1 - problem.gate) * problem.residual
+    output = head.expected_output(attention, rng)
 
     errors = [np.zeros(attention.shape), np.zeros(output.shape)]
-    if settings.compiler is not None and problem.d and not settings.options.exact:
+    if settings.compiler is not None and output.size and not settings.options.exact:
         noiseless = {name: Means(one.mean, one.shots, 0 * one.own) for name, one in head.means.items()}
         model, floors = replace(head, means=noiseless).variance_model(["attention", "output"], settings)
-        variances = model.variances(floors | expected_row_shots(experiments, floors, settings))
-        errors = _mean_errors(head, [attention, output], variances)
+        shots = floors | expected_row_shots(experiments, floors, settings)
+        if problem.d:
+            errors = _mean_errors(head, [attention, output], model.variances(shots))
+        else:
+            # Expectation values are no probabilities, and their errors are near enough to normal.
+            (variance,) = head.variance_model(["output"], settings)[0].variances(
+                shots | {"overlap": head.means["overlap"].shots}
+            )
+            errors = [
+                *_mean_errors(head, [attention], model.variances(shots)[:1]),
+                np.sqrt(variance) * MEAN_ERROR_OF_NORMAL,
+            ]
     estimate = Estimate(
         scores=scores,
         attention=attention,
@@ -85,7 +91,7 @@ def _mean_errors(head: Head, rows: list[Floats], variances: list[Floats]) -> lis
         shared = scores.shared * rng.normal(size=(*scores.shared.shape[:-1], 1))
         measured = scores.values + deviation * rng.normal(size=deviation.shape) + shared.sum(axis=0)
         change = shares(np.exp(problem.logits(measured.clip(-1, 1)))) - rows[0]
-        for error, mean, moved, count in zip(errors, rows, (change, change @ values), shots, strict=True):
+        for error, mean, moved, count in zip(errors, rows, (change, change @ values), shots, strict=False):
             seen = rng.binomial(count.astype(np.int64)[..., None], (mean + moved).clip(0, 1))
             error += np.abs(seen / count[..., None] - mean) / draws
     return errors
@@ -101,4 +107,7 @@ def expected_row_shots(experiments: Sequence[Experiment], floors: Shots, setting
             shots = experiment.shots_by_index()[: len(owners), 0] * shot_worth(experiment, settings)
             shots = shots / (1 + shots * missed_variance(experiment, settings))
             np.add.at(worth.setdefault(name, np.zeros(floors[name].shape)).reshape(-1), owners, shots)
+        elif isinstance(decoder, ReadingDecoder):
+            shots = experiment.shots_by_index()[:, 0] * shot_worth(experiment, settings)
+            worth.setdefault(name, np.zeros(floors[name].shape)).flat[decoder.tokens] = shots
     return worth

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from qattn.estimation.means import Means
 from qattn.estimation.rows import Rows, measured_rows, measured_values
 from qattn.estimation.scores import Scores, scores_of, warn_if_rounded
 from qattn.estimation.variance_model import Shots, Target, VarianceModel
-from qattn.experiments.decoders import Decoder, LoadDecoder, Part, Quantity, RowDecoder
+from qattn.experiments.decoders import Decoder, LoadDecoder, Part, Quantity, RowDecoder, StatePart
 from qattn.experiments.experiment import Experiment, Measurement
 from qattn.model.problem import Problem, RowProblem
 from qattn.options.routes import SCORES, class_in
@@ -50,6 +51,8 @@ class Estimate:
     success_rate: Floats
     bias_bound: float
     route: Document
+    #: For a head over states, what each part read of each token.
+    readings: dict[StatePart, Floats] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +82,7 @@ class Head:
     estimate: Estimate | None = None
 
     @classmethod
-    def of(cls, problem: Problem, settings: Settings, slack: float = 1.0) -> Head:
+    def of(cls, problem: Problem, settings: Settings, slack: float = 1.0, **more: Any) -> Head:
         """A head that has not begun."""
         problem.check_size(settings.options)
         rows, softmax, capabilities = problem.rows, settings.options.softmax, settings.capabilities
@@ -93,7 +96,7 @@ class Head:
         score: Score | None = None
         if problem.scores is not None:
             score = class_in(SCORES, problem.scores.score).of(problem.scores, settings)
-        return cls(rows, score, softmax, choose_cut(rows, score, softmax, settings), slack)
+        return cls(rows, score, softmax, choose_cut(rows, score, softmax, settings), slack, **more)
 
     def precision(self, settings: Settings) -> float:
         """The error that its rows may have, or 0 if none was asked for."""
@@ -106,7 +109,11 @@ class Head:
     @cached_property
     def _scores(self) -> Scores:
         mask = self.problem.mask
-        return scores_of(self.means, mask) if self.means else Scores.exactly(np.zeros(mask.shape))
+        if self.score is None or not self.means:
+            return Scores.exactly(np.zeros(mask.shape))
+        scores = scores_of(self.means, mask)
+        np.maximum(scores.values, self.score.lowest, out=scores.values)
+        return scores
 
     def measured(
         self, measurements: Sequence[Measurement], settings: Settings, rng: np.random.Generator
@@ -132,17 +139,14 @@ class Head:
             rows = measured_cut_rows(loads, rows, problem, rng)
         if rows.overlaps is not None:
             head = replace(head, means={"overlap": rows.overlaps})
+        rows, values = self.with_output(rows, measurements)
         scores = self.scores() if not means and rows.overlaps is None else head.scores()
         attention, output, variance = rows.attention.variance, rows.output.variance, scores.variance
         warn_if_rounded(head.means, problem.mask)
         if settings.mitigated and (precision := self.precision(settings)):
             warn_if_too_noisy(attention, output, precision, settings)
         if self.softmax.reloads and variance.any():
-            values = problem.value_rows()
-            if problem.quantum_input:
-                values = measured_values([outcomes for _, outcomes in whole], problem)
-            logits = NoisyLogits(problem, scores)
-            attention, output = logits.row_variances(problem.gate * values, [attention, output])
+            attention, output = NoisyLogits(problem, scores).row_variances(values, [attention, output])
         estimate = Estimate(
             scores=np.where(problem.mask, scores.values, np.nan),
             attention=rows.attention.mean,
@@ -155,6 +159,21 @@ class Head:
             route=(whole[-1][0].route if whole else {}) | head.notes.to_dict(),
         )
         return replace(head, estimate=estimate)
+
+    def with_output(self, rows: Rows, measurements: Sequence[Measurement]) -> tuple[Rows, Floats]:
+        """The rows with their outputs, and what each source adds to an output for each unit of attention."""
+        if not self.problem.quantum_input or not self.scores().variance.any():
+            return rows, self.problem.gate * self.problem.value_rows()
+        whole = [outcomes for _, decoder, outcomes, _ in measurements if isinstance(decoder, RowDecoder)]
+        return rows, self.problem.gate * measured_values(whole, self.problem)
+
+    def expected_output(self, attention: Floats, rng: np.random.Generator) -> Floats:
+        """The output for these attention rows, for forecasts. For circuit tokens it is a typical one."""
+        problem = self.problem
+        if problem.quantum_input:
+            return rng.dirichlet(np.full(problem.d, 4.0), problem.mask.shape[:2])
+        output = problem.gate * attention @ problem.value_rows()
+        return output if problem.residual is None else output + (1 - problem.gate) * problem.residual
 
     def after(self, decoders: Sequence[Decoder], new: Mapping[Quantity, Means], settings: Settings) -> Head:
         """The head with the scores of one more round."""

@@ -16,6 +16,7 @@ from qattn.planning.head import Estimate, Head
 from qattn.planning.plan import Spent
 from qattn.planning.rounds import next_round
 from qattn.planning.settings import Settings
+from qattn.planning.state_head import StateHead
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +28,14 @@ class Heads:
     @classmethod
     def of(cls, problems: Iterable[Problem], settings: Settings, slack: float = 1.0) -> Heads:
         """Heads that have not begun."""
-        return cls(tuple(Head.of(problem, settings, slack) for problem in problems))
+        return cls(
+            tuple(
+                Head.of(one, settings, slack)
+                if one.values is None
+                else StateHead.of(one, settings, slack, values=one.values)
+                for one in problems
+            )
+        )
 
     @property
     def done(self) -> bool:

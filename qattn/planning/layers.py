@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -9,10 +10,10 @@ import numpy as np
 
 from qattn._util.arrays import Array, Flags, Floats, shares
 from qattn._util.messages import Message
+from qattn._util.storage import Document
 from qattn.experiments.experiment import Experiment, Measurement
 from qattn.model.bias import compounded_bias
-from qattn.model.layer import Attention, Layer, MultiHead, Stack, by_head, heads_of, merge
-from qattn.model.problem import Problem, are_circuits
+from qattn.model.layer import Layer, MultiHead, Stack, by_head, heads_of, merge
 from qattn.model.task import Task
 from qattn.planning.head import Estimate
 from qattn.planning.heads import Heads
@@ -21,8 +22,10 @@ from qattn.planning.settings import Settings
 from qattn.results.counts import experiment_counts
 from qattn.results.result import Result
 from qattn.results.routes import merged_route
+from qattn.states.simulation import TooEntangledError
 
-_DRAWS = 200
+# The draws that carry error bars through a stack. Each costs a simulation where its tokens are states.
+_DRAWS, _DRAWS_OF_STATES = 200, 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +72,7 @@ class Layers:
     def result(self, settings: Settings, spent: Spent) -> Result:
         last, layer = self.finished[-1], self.task.layer
         heads = tuple(len(heads_of(one)) for one in layer.layers) if isinstance(layer, Stack) else None
-        if not isinstance(layer, Attention):
+        if isinstance(layer, MultiHead | Stack):
             last = _by_head(self.finished, last.output, last.output_stderr)
         given = self.task.as_given
         return Result(
@@ -83,7 +86,7 @@ class Layers:
             shots=spent.shots,
             queries=spent.queries,
             bias_bound=_bias_bound(self.task, self.finished),
-            route=settings.route | last.route,
+            route=_route(layer, settings) | last.route,
             labels=self.task.labels,
             experiments=experiment_counts(spent.kept) or None,
             seconds=spent.seconds or None,
@@ -99,15 +102,35 @@ class Layers:
         own = estimate = _combined(layers[number], heads.result(settings, Spent()))
         carried: Floats | float = 0.0
         if self.noise is not None:
-            estimate, carried = _with_input_noise(
-                own, layers[number], self.finished[-1].output, self.noise, mask
-            )
+            try:
+                estimate, carried = _with_input_noise(
+                    own, layers[number], self.finished[-1].output, self.noise, mask
+                )
+            except TooEntangledError:
+                warnings.warn(
+                    f"layer {number} is too entangled to simulate, so its error bars leave out the noise in "
+                    "its tokens",
+                    stacklevel=2,
+                )
         finished = (*self.finished, estimate)
         if len(finished) == len(layers):
             return replace(self, current=heads, finished=finished, noise=None)
-        noise = _output_noise(own, rng) + carried if estimate.output_stderr.any() else None
+        noise, of_states = None, not self.task.layer.on_simplex
+        if estimate.output_stderr.any() and not (of_states and settings.forecast):
+            noise = (
+                _output_noise(own, layers[number], _DRAWS_OF_STATES if of_states else _DRAWS, rng) + carried
+            )
         following = _heads(layers[number + 1], estimate.output, mask, settings, self.slacks[number + 1])
         return replace(self, current=following, finished=finished, noise=noise)
+
+
+def _route(layer: Layer, settings: Settings) -> Document:
+    """What the options chose. Heads over states have a score, and no projection or route of values."""
+    scores = [getattr(head, "score", None) for head in heads_of(layer)]
+    route = settings.route
+    if all(scores):
+        route = {name: one for name, one in route.items() if name not in ("projection", "values")}
+    return route | ({"score": " and ".join(sorted({one for one in scores if one}))} if any(scores) else {})
 
 
 def _in_sequence(layer: Layer) -> tuple[Layer, ...]:
@@ -115,7 +138,7 @@ def _in_sequence(layer: Layer) -> tuple[Layer, ...]:
 
 
 def _heads(layer: Layer, x: Array, mask: Flags, settings: Settings, slack: float) -> Heads:
-    return Heads.of((Problem.of(head, x, mask) for head in heads_of(layer)), settings, slack)
+    return Heads.of((head.problem(x, mask) for head in heads_of(layer)), settings, slack)
 
 
 def _combined(layer: Layer, parts: Sequence[Estimate]) -> Estimate:
@@ -152,10 +175,13 @@ def _bias_bound(task: Task, finished: Sequence[Estimate]) -> float:
     return bound
 
 
-def _output_noise(estimate: Estimate, rng: np.random.Generator) -> Floats:
-    """Draws of an output's own error. Each row sums to 0, in the way that multinomial noise does."""
+def _output_noise(estimate: Estimate, layer: Layer, draws: int, rng: np.random.Generator) -> Floats:
+    """Draws of an output's own error. In a row of probabilities it sums to 0, as multinomial noise does."""
     share = estimate.output
-    free = rng.normal(size=(_DRAWS, *share.shape)) * estimate.output_stderr / np.sqrt((1 - share).clip(1e-3))
+    free = rng.normal(size=(draws, *share.shape)) * estimate.output_stderr
+    if not layer.on_simplex:
+        return free
+    free /= np.sqrt((1 - share).clip(1e-3))
     return free - share * free.sum(axis=-1, keepdims=True)
 
 
@@ -164,9 +190,9 @@ def _changes(layer: Layer, x: Floats, noise: Floats, mask: Flags) -> Iterator[tu
 
     This is the classical formula's sensitivity. It sets error bars and shot plans, and no result.
     """
-    centre = layer.formula(np.sqrt(x), mask)
+    centre = layer.formula(x, mask)
     for draw in noise:
-        moved = layer.formula(np.sqrt(shares((x + draw).clip(0) + 1e-9 * x)), mask)
+        moved = layer.formula(shares((x + draw).clip(0) + 1e-9 * x) if layer.on_simplex else x + draw, mask)
         yield moved.scores - centre.scores, moved.attention - centre.attention, moved.output - centre.output
 
 
@@ -193,10 +219,10 @@ def _slacks(task: Task, settings: Settings) -> tuple[float, ...]:
             Message("{attention_precision} is about one layer's rows; give a Stack precision or shots")
         )
     slacks, rng = [len(layers) ** -0.5] * len(layers), np.random.default_rng(0)
-    if precision is None or are_circuits(x):
+    if precision is None or task.quantum_input:
         return tuple(slacks)
     for number, layer in enumerate(layers[:-1]):
-        x, size = layer.formula(np.sqrt(x), task.mask).output, precision * slacks[number]
+        x, size = layer.formula(x, task.mask).output, precision * slacks[number]
         noise = rng.normal(size=(8, *x.shape)) * np.sqrt(x)
         noise -= x * noise.sum(axis=-1, keepdims=True)
         noise *= size / (np.abs(noise).sum(axis=-1).mean() or 1)

@@ -6,7 +6,14 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from qattn._util.storage import Document
-from qattn.experiments.decoders import Decoder, LoadDecoder, MeanDecoder, RowDecoder, measures_scores
+from qattn.experiments.decoders import (
+    Decoder,
+    LoadDecoder,
+    MeanDecoder,
+    PairDecoder,
+    RowDecoder,
+    circuit_kind,
+)
 from qattn.planning.settings import Settings
 
 
@@ -28,12 +35,13 @@ class RouteNotes:
         """The notes after one more round."""
         qubits, cut, uncalibrated = self.qubits, set(self.cut), set(self.uncalibrated)
         for decoder in decoders:
-            what = "scores" if measures_scores(decoder) else "rows"
+            what = circuit_kind(decoder)
             if isinstance(decoder, MeanDecoder | LoadDecoder) and decoder.cut is not None:
                 qubits, cut = max(qubits, decoder.cut), cut | {what}
-            # A mitigated load goes without probes only where it has no two-qubit gate.
+            # A mitigated load goes without probes only where it has no two-qubit gate, and a pair of states
+            # only where mirrors calibrate it.
             probed = getattr(decoder, "known", None) is not None or (
-                isinstance(decoder, LoadDecoder) and settings.mitigated
+                isinstance(decoder, LoadDecoder | PairDecoder) and settings.mitigated
             )
             if settings.capabilities.noisy and not probed:
                 with_scores = isinstance(decoder, RowDecoder) and "tests" in decoder.route

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from qattn.experiments.decoders import PairDecoder, ReadingDecoder
 from qattn.experiments.experiment import Experiment
 from qattn.planning.settings import Settings
 
@@ -24,5 +25,21 @@ def missed_variance(experiment: Experiment, settings: Settings) -> float:
 
 
 def expected_gain(experiment: Experiment, settings: Settings) -> float:
+    """As :func:`signal`, but no less than calibration would divide by."""
+    return max(signal(experiment, settings), 1e-4 if isinstance(experiment.decoder, PairDecoder) else 0.1)
+
+
+def signal(experiment: Experiment, settings: Settings) -> float:
     """The share of an experiment's signal that noise is expected to leave."""
-    return 1.0 if settings.compiler is None else max(1 - settings.compiler.compile(experiment).error, 0.1)
+    if settings.compiler is None:
+        return 1.0
+    decoder, unspoiled = experiment.decoder, max(1 - settings.compiler.compile(experiment).error, 1e-16)
+    return unspoiled ** (decoder.exposure if isinstance(decoder, PairDecoder | ReadingDecoder) else 1)
+
+
+def local_exposure(read: int, qubits: int) -> float:
+    """The share of a shallow circuit's errors that a parity of a few of its qubits feels.
+
+    An error flips one or two bits, and a flip takes twice its chance from a mean parity.
+    """
+    return min(3 * read / qubits, 1.0)

@@ -16,12 +16,16 @@ from qattn.compilation.compiler import Compiler
 from qattn.compilation.dispatch import Pub
 from qattn.compilation.staging import workload
 from qattn.compilation.targets import has_errors
+from qattn.experiments.decoders import PairDecoder, ReadingDecoder, SampleDecoder
 from qattn.experiments.experiment import Experiment
 from qattn.planning.settings import Settings
+from qattn.planning.signal import signal
 from qattn.report.fault_tolerant import TCost, t_cost
 
 #: A circuit that is less likely than this to run without an error earns a warning.
 LEAST_SUCCESS = 0.5
+#: The same for a calibrated fidelity, whose errors do little but throw shots away.
+LEAST_MIRROR = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,29 +163,40 @@ def warn_of_noise(rounds: Sequence[Sequence[Experiment]], settings: Settings) ->
 
 def noise_warnings(rounds: Sequence[Sequence[Experiment]], settings: Settings) -> list[str]:
     """A warning for each name of circuits that noise will swamp, with the cures that are left."""
-    compiler, worst = settings.require_compiler(), dict[str, tuple[int, float, Experiment]]()
-    for experiment in (one for experiments in rounds for one in experiments):
-        compiled = compiler.compile(experiment)
-        found = costs.two_qubit_gates(compiled.single), compiled.error, experiment
-        worst[experiment.name] = max(worst.get(experiment.name, found), found, key=lambda one: one[:2])
-    return [
-        Message(
-            "noise will swamp the {name} circuit on {device}: with {gates:,} two-qubit gates, {chance} of "
-            "its shots run without an error. Try {cures}",
-            name=name,
-            device=settings.capabilities.name,
-            gates=gates,
-            chance=f"about {1 - error:.0%}" if error < 0.99 else "under 1%",
-            cures=either(_cures(name, settings)),
-        )
-        for name, (gates, error, _) in worst.items()
-        if 1 - error < LEAST_SUCCESS
-    ]
+    compiler, notes = settings.require_compiler(), dict[str, str]()
+    experiments = (one for experiments in rounds for one in experiments)
+    for experiment in sorted(experiments, key=lambda one: signal(one, settings)):
+        name, decoder, left = experiment.name, experiment.decoder, signal(experiment, settings)
+        restored = isinstance(decoder, PairDecoder) and settings.mitigated and decoder.bends
+        if name not in notes and left < (LEAST_MIRROR if restored else LEAST_SUCCESS):
+            notes[name] = Message(
+                "noise will swamp the {name} circuit on {device}: with {gates:,} two-qubit gates, {chance} "
+                "of its {what}. Try {cures}",
+                name=name,
+                device=settings.capabilities.name,
+                gates=costs.two_qubit_gates(compiler.compile(experiment).single),
+                chance=f"about {left:.0%}" if left > 0.01 else "under 1%",
+                what="signal is left"
+                if isinstance(decoder, PairDecoder | ReadingDecoder)
+                else "shots run without an error",
+                cures=either(_cures(experiment, settings)),
+            )
+    return list(notes.values())
 
 
-def _cures(name: str, settings: Settings) -> list[str | Mention]:
-    if name == "sample":
-        return ["a shorter circuit"]
+def mirror_signal(rounds: Sequence[Sequence[Experiment]], settings: Settings) -> float | None:
+    """The least signal that is expected in a score of states, or None without such scores or error rates."""
+    pairs = [one for experiments in rounds for one in experiments if isinstance(one.decoder, PairDecoder)]
+    timed = has_errors(settings.require_compiler().target)
+    return min(signal(one, settings) for one in pairs) if pairs and timed else None
+
+
+def _cures(experiment: Experiment, settings: Settings) -> Sequence[str | Mention]:
+    name, decoder = experiment.name, experiment.decoder
+    if isinstance(decoder, PairDecoder):
+        return ['score="local"'] * (decoder.exposure == 1) + ["shallower circuits"]
+    if isinstance(decoder, ReadingDecoder | SampleDecoder):
+        return ["shallower circuits"]
     options = settings.options
     wanted = {"softmax": "compiled", "values": "compiled"}
     if name != "row":

@@ -28,6 +28,8 @@ class Report(Mapping[str, Cost]):
             ``"output"``, from shot noise and what mitigation misses. It is empty for exact probabilities.
         synthesis_error: The error in a circuit that T gates are counted for. Without one,
             ``logical_qubits``, ``rotations``, ``t_gates`` and ``t_depth`` are None.
+        mirror_signal: For a :class:`StateAttention` on a device, the share of its signal that a score is
+            expected to keep. It is what a mirror, whose two states are equal, would read. Else it is None.
     """
 
     _costs: dict[str, Cost]
@@ -37,6 +39,7 @@ class Report(Mapping[str, Cost]):
     warnings: tuple[str, ...]
     expected_error: dict[str, float] = field(default_factory=dict)
     synthesis_error: float | None = None
+    mirror_signal: float | None = None
 
     def __getitem__(self, name: str) -> Cost:
         if name not in self._costs:
@@ -96,6 +99,7 @@ class Report(Mapping[str, Cost]):
             "warnings": list(self.warnings),
             "expected_error": dict(self.expected_error),
             **{name: getattr(self, name) for name in fault_tolerant},
+            **({} if self.mirror_signal is None else {"mirror_signal": self.mirror_signal}),
         }
 
     def __repr__(self) -> str:

@@ -98,6 +98,11 @@ def _lines(report: Mapping[str, Cost], totals: Document) -> list[str]:
             f"{totals['logical_qubits']:,} logical qubits, {_count(totals['rotations'])} non-Clifford "
             f"rotations and {_count(totals['t_gates'])} T gates, at a T depth of {_count(totals['t_depth'])}."
         )
+    if "mirror_signal" in totals:
+        lines.append(
+            f"A mirror, whose two states are equal, is expected to keep {totals['mirror_signal']:.2g} of "
+            "its signal."
+        )
     if errors := totals["expected_error"]:
         aside = ", gate errors aside" if "caveat" in route else ""
         lines.append(

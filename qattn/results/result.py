@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from types import UnionType
 from typing import TYPE_CHECKING
@@ -16,6 +17,7 @@ from qattn._util.storage import Document
 from qattn.model.formula import Reference
 from qattn.results.counts import ExperimentCounts
 from qattn.results.tables import result_html, result_text
+from qattn.states.simulation import TooEntangledError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -95,8 +97,14 @@ class Result:
         return self.labels
 
     def reference(self) -> Reference | None:
-        """The classical values for the same input; None after loading, or for tokens that were circuits."""
-        return None if self._reference is None else self._reference()
+        """The classical values for the same input.
+
+        They are None after loading, for circuits under an ``Attention``, and for states too entangled to
+        simulate.
+        """
+        with suppress(TooEntangledError):
+            return None if self._reference is None else self._reference()
+        return None
 
     def to_dict(self) -> Document:
         """The result as strict JSON values, with the name and version of its format. NaN becomes None."""

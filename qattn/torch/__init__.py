@@ -13,5 +13,13 @@ except ModuleNotFoundError as error:
 from qattn.torch.functional import cosine_softmax, scaled_dot_product_attention
 from qattn.torch.models import Usage, on_circuits
 from qattn.torch.module import QuantumAttention
+from qattn.torch.state_module import QuantumStateAttention
 
-__all__ = ["QuantumAttention", "Usage", "cosine_softmax", "on_circuits", "scaled_dot_product_attention"]
+__all__ = [
+    "QuantumAttention",
+    "QuantumStateAttention",
+    "Usage",
+    "cosine_softmax",
+    "on_circuits",
+    "scaled_dot_product_attention",
+]

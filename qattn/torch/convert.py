@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
 from qattn import Ansatz, Attention, MultiHead
@@ -25,12 +28,12 @@ def heads_from(angles: list[Floats]) -> list[Attention]:
 
 def angles_from(layer: Attention | MultiHead, layers: int | None) -> tuple[list[Floats], int]:
     """Undo :func:`heads_from`, and say how many layers the ansatz has. Matrices are fitted."""
-    if not isinstance(layer, Attention | MultiHead):
+    heads: Sequence[Any] = layer.heads if isinstance(layer, MultiHead) else (layer,)
+    if not isinstance(heads[0], Attention):
         raise TypeError(
-            f"layer must be a qattn.Attention or MultiHead, not {type(layer).__name__}; "
+            f"layer must be a qattn.Attention or MultiHead, not {type(heads[0]).__name__}; "
             "convert the layers of a Stack one by one, and put them in a torch.nn.Sequential"
         )
-    heads = layer.heads if isinstance(layer, MultiHead) else (layer,)
     pairs = [[_as_ansatz(w, layers) for w in (head.w_q, head.w_k)] for head in heads]
     deepest = max(ansatz.layers for pair in pairs for ansatz in pair)
     if layers is not None and layers < deepest:

@@ -4,22 +4,21 @@ from __future__ import annotations
 
 import math
 import numbers
-from typing import Any, Literal, NoReturn, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from qattn import Ansatz, Attention, MultiHead, ParameterShift
 from qattn.torch import shifted, twin
 from qattn.torch.convert import NAMES, angles_from, heads_from
-from qattn.torch.inputs import MaskLike, as_generator, as_mask, check_tensor, on_simplex, refuse
-from qattn.torch.transforms import as_array, refuse_graph, uncompiled
+from qattn.torch.inputs import MaskLike, on_simplex
+from qattn.torch.modes import Mode, TwinOrCircuits
+from qattn.torch.transforms import as_array, uncompiled
 
-Mode = Literal["twin", "circuits"]
 
-
-class QuantumAttention(nn.Module):
+class QuantumAttention(TwinOrCircuits):
     """Heads of :class:`qattn.Attention` to train, on batches of tokens that are probability vectors.
 
     In the mode ``"twin"``, outputs and gradients come from the formula on the host, and no circuit is
@@ -54,12 +53,6 @@ class QuantumAttention(nn.Module):
         torch.Size([5, 3, 4])
     """
 
-    query_angles: nn.Parameter
-    key_angles: nn.Parameter
-    value_angles: nn.Parameter
-    beta: nn.Parameter
-    eta: nn.Parameter
-
     def __init__(
         self,
         d: int,
@@ -75,21 +68,17 @@ class QuantumAttention(nn.Module):
         dtype: torch.dtype | None = None,
         **run_options: Any,
     ) -> None:
-        super().__init__()
+        super().__init__(seed)
         for name, count, least in (("d", d, 1), ("heads", heads, 1), ("layers", layers, 0)):
             if isinstance(count, bool) or not isinstance(count, numbers.Integral) or int(count) < least:
                 raise ValueError(f"{name} must be a whole number of at least {least}, but is {count!r}")
         self.d, self.heads, self.layers, self.combine = int(d), int(heads), int(layers), combine
-        self._noise = None if seed is None else as_generator(seed)
-        rng = self._noise or np.random.default_rng(int(torch.randint(2**62, (), device="cpu")))
+        rng = self._first_angles()
         first = [
             Attention(Ansatz.random(d, layers, rng), Ansatz.random(d, layers, rng), columns.T, beta, eta)
             for columns in rng.dirichlet(np.ones(d), (heads, d))
         ]
-        kind = dtype or torch.get_default_dtype()
-        for name, array in zip(NAMES, angles_from(MultiHead(first, combine), None)[0], strict=True):
-            setattr(self, name, nn.Parameter(torch.tensor(array, dtype=kind, device=device)))
-        self._rule: ParameterShift | None = None
+        self._set_parameters(angles_from(MultiHead(first, combine), None)[0], device, dtype)
         self.set_mode(mode, **run_options)
 
     @classmethod
@@ -115,39 +104,6 @@ class QuantumAttention(nn.Module):
         """A copy to save or run on any backend: an ``Attention`` for one head, or else a ``MultiHead``."""
         heads = heads_from([as_array(one) for one in self._angles()])
         return heads[0] if self.heads == 1 else MultiHead(heads, self.combine)
-
-    def set_mode(self, mode: Mode, **run_options: Any) -> Self:
-        """Choose where outputs and gradients come from.
-
-        Args:
-            mode: ``"twin"`` or ``"circuits"``.
-            **run_options: For circuits, those of :func:`qattn.run`, less ``mask``, ``normalize``,
-                ``labels`` and ``record``. Each pass draws new noise from the stream that ``seed`` starts.
-
-        Returns:
-            The module itself.
-        """
-        if mode not in ("twin", "circuits"):
-            raise ValueError(
-                f'mode must be "twin", or "circuits" for the parameter-shift rule, but is {mode!r}'
-            )
-        if mode == "twin" and run_options:
-            raise ValueError(
-                f"{next(iter(run_options))} would have no effect, since the twin runs no circuit; "
-                'leave it out, or use mode="circuits"'
-            )
-        self._rule = None if mode == "twin" else ParameterShift(**{"seed": self._noise} | run_options)
-        return self
-
-    @property
-    def mode(self) -> Mode:
-        """Where outputs and gradients come from."""
-        return "twin" if self._rule is None else "circuits"
-
-    @property
-    def shots_spent(self) -> int:
-        """The shots of all forward and backward passes since the mode was set."""
-        return 0 if self._rule is None else self._rule.shots
 
     @uncompiled
     def forward(self, x: Tensor, mask: MaskLike = None) -> Tensor:
@@ -190,26 +146,11 @@ class QuantumAttention(nn.Module):
             f"{name}={getattr(self, name)!r}" for name in ("d", "heads", "layers", "combine", "mode")
         )
 
-    def __prepare_scriptable__(self) -> NoReturn:
-        refuse_graph()
+    def _new_rule(self, **run_options: Any) -> ParameterShift:
+        return ParameterShift(**run_options)
 
-    def _angles(self) -> list[Tensor]:
-        for name in NAMES:
-            values = getattr(self, name)
-            refuse(values, ~values.isfinite(), name, "is {:g}; training has diverged, so lower its step size")
-        return [getattr(self, name) for name in NAMES]
-
-    def _inputs(self, x: Tensor, mask: MaskLike) -> list[Tensor]:
-        """Tokens and mask with one batch axis, and the parameters, in at least single precision."""
-        check_tensor(x, "x")
-        kind = torch.promote_types(torch.promote_types(x.dtype, self.beta.dtype), torch.float32)
-        tokens = on_simplex(x.to(kind), self.d)
-        n = x.shape[-2]
-        allowed = as_mask(mask, (*x.shape[:-1], n), x.device)
-        some = allowed.any(dim=-1)
-        refuse(some, ~some, "mask", "allows nothing; let each token attend to at least one, such as itself")
-        angles = [one.to(kind) for one in self._angles()]
-        return [tokens.reshape(-1, n, self.d), allowed.reshape(-1, n, n), *angles]
+    def _checked_tokens(self, x: Tensor) -> Tensor:
+        return on_simplex(x, self.d)
 
     def _combined(self, outputs: Tensor, x: Tensor) -> Tensor:
         """Outputs ``(batch, heads, n, d)`` as one, with the batch axes and the type of ``x``."""

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeAlias
 
 import torch
 from torch import Tensor
 
 from qattn import ParameterShift
+from qattn.api.state_shift import StateShift
 from qattn.torch.convert import NAMES
 from qattn.torch.transforms import as_array, refuse_recomputation, refuse_tracing, uncompiled
+
+Rule: TypeAlias = ParameterShift | StateShift
 
 
 @dataclass
@@ -20,7 +23,7 @@ class _Passes:
     A pass is known by its place in ``tapes``. That number travels as a tensor, so ``vmap`` keeps track of it.
     """
 
-    rule: ParameterShift
+    rule: Rule
     tapes: list[Any] = field(default_factory=list)
 
 
@@ -102,8 +105,8 @@ class _Gradient(torch.autograd.Function):
         return _each_in_turn(_Gradient, info.batch_size, axes, inputs)
 
 
-def measure(rule: ParameterShift, x: Tensor, mask: Tensor, *angles: Tensor) -> Tensor:
-    """Each head's output ``(batch, heads, n, d)`` from circuits, with gradients from shifted circuits."""
+def measure(rule: Rule, x: Tensor, mask: Tensor, *angles: Tensor) -> Tensor:
+    """The rule's output from circuits, with gradients from shifted circuits."""
     refuse_tracing()
     if torch.is_grad_enabled() and any(one.requires_grad for one in (x, *angles)):
         rule.check_route()

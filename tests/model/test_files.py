@@ -100,7 +100,7 @@ LAYER, RESULT = (RELEASED / "layer-1.npz").read_bytes(), (RELEASED / "result-1.j
         (LAYER[: len(LAYER) // 2], "truncated"),
         (npz(w_q=np.eye(2)), r"not a qattn layer file.*\['w_q'\]"),
         (npz(qattn=np.array([{}], dtype=object)), "pickled"),
-        (npz(qattn='{"format": "qattn.layer", "version": 2}'), "version 2 .* upgrade qattn"),
+        (npz(qattn='{"format": "qattn.layer", "version": 3}'), "version 3 .* upgrade qattn"),
         (npz(qattn='{"format": "qattn.layer", "version": 1}'), "damaged: it lacks 'layer'"),
     ],
     ids=["empty", "result", "truncated", "foreign", "pickle", "newer", "hollow"],

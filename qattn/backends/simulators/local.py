@@ -42,8 +42,8 @@ from qattn.compilation.targets import (
 )
 from qattn.experiments.experiment import Experiment
 from qattn.experiments.outcomes import Tally
-from qattn.options.options import Progress
 from qattn.experiments.statistics import reduced
+from qattn.options.options import Progress
 
 #: The most twirled circuits for a binding in a backend's own ``run``, unless the caller chooses.
 RANDOMIZATIONS = 8

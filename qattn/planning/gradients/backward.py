@@ -14,10 +14,11 @@ from qattn.circuits.learnable_values import value_matrix
 from qattn.circuits.softmax import shifted_logits
 from qattn.experiments.experiment import Experiment, Measurement
 from qattn.model.layer import Attention
-from qattn.model.problem import Problem
+from qattn.model.problem import ScoreProblem
 from qattn.planning.cutting import choose_cut
 from qattn.planning.gradients.rows import BindingGrid, row_gradient_experiments, row_gradients, shifted_rows
 from qattn.planning.gradients.scores import ShiftedScores, Side, directions
+from qattn.planning.gradients.states import Shifted
 from qattn.planning.plan import Spent
 from qattn.planning.scores.dot import DotScore
 from qattn.planning.scores.encoding import composed_encoding
@@ -63,8 +64,8 @@ class HeadGradient:
         """All its circuits, which go in one round."""
         angles = self.angles
         layer = Attention(angles.query, angles.key, value_matrix(angles.value), angles.beta)
-        problem = Problem.of(layer, self.x, self.mask)
-        assert problem.scores is not None
+        problem = layer.problem(self.x, self.mask)
+        assert isinstance(problem.scores, ScoreProblem)
         cut = choose_cut(
             problem.rows, DotScore(problem.scores, composed_encoding(problem.scores)), Compiled(), settings
         )
@@ -119,7 +120,7 @@ class HeadGradient:
 class Backward:
     """The gradients of some heads as a plan's work. It takes one round."""
 
-    heads: Sequence[HeadGradient]
+    heads: Sequence[HeadGradient | Shifted]
     gradients: list[dict[str, Floats]] | None = None
 
     @property

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -32,9 +32,11 @@ class Score(ABC):
 
     Attributes:
         quantities: What is measured. A score is its ``"overlap"``, over the roots of the norms if it has any.
+        lowest: The least that a score can be. The most is 1.
     """
 
     quantities: tuple[Quantity, ...] = ("overlap",)
+    lowest: ClassVar[float] = -1.0
 
     @classmethod
     @abstractmethod

@@ -22,13 +22,13 @@ from qattn.backends.simulators.noiseless.gates import MAX_QUBITS, Evolve
 from qattn.backends.simulators.noiseless.overlaps import branch_loads, branch_outcomes
 from qattn.backends.simulators.noiseless.rows import RowSimulator
 from qattn.backends.simulators.noiseless.simulator import Run, Simulator, Table, counted, joined, sampled
-from qattn.backends.simulators.noiseless.states import StateCircuit, state_outcomes
 from qattn.experiments.capabilities import Capabilities
 from qattn.experiments.experiment import Experiment
 from qattn.experiments.outcomes import Outcomes, draw
 from qattn.experiments.row_templates import RowTemplate
 from qattn.experiments.score_templates import INDICES
 from qattn.options.options import Progress
+from qattn.states.simulation import StateCircuit, state_outcomes
 
 # The pace of a round is judged after this long.
 _TRIAL_SECONDS = 2.0

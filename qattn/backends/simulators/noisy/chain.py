@@ -16,11 +16,11 @@ from typing import NamedTuple
 import numpy as np
 
 from qattn._util.arrays import Array, Floats
-from qattn.backends.simulators.contraction import Contraction, Leg, NoChainError
 from qattn.backends.simulators.noisy.channels import Bindings, Channel, Measurement, constant
 from qattn.backends.simulators.noisy.density import MAX_SIZE, channel_seconds, ordered
 from qattn.backends.simulators.noisy.parts import Part
 from qattn.experiments.statistics import Statistics
+from qattn.states.contraction import Contraction, Leg, NoChainError
 
 #: A qubit's Pauli expectations in 0 and in 1.
 _HOLDING = np.array([[1.0, 0, 0, 1], [1, 0, 0, -1]])

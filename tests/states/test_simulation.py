@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from qiskit.quantum_info import Statevector
 
 from qattn.backends.names import resolve
-from qattn.backends.simulators.noiseless import matrix_product, states
 from qattn.circuits.angles import Angles
 from qattn.experiments.state_templates import FidelityTest, OverlapTest, Preparation, Slot, StateReading
 from qattn.experiments.statistics import Statistic, histograms
+from qattn.states import matrix_product, states
 from tests.device_cases import assert_sampled_from, run, table
 from tests.prepared_cases import (
     assert_same,

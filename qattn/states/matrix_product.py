@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qattn._util.arrays import Array, Floats, Integers
-from qattn.backends.simulators.contraction import Contraction, Leg, NoChainError
 from qattn.experiments.statistics import Statistics
+from qattn.states.contraction import Contraction, Leg, NoChainError
 
 #: The most by which a state is off, in norm. A probability from two states is off by four times that: 1e-7.
 TOLERANCE = 2.5e-8

@@ -13,19 +13,31 @@ from typing import TypeAlias
 import numpy as np
 
 from qattn._util.arrays import Array, Floats, Integers
-from qattn.backends.simulators.contraction import NoChainError
-from qattn.backends.simulators.noiseless import matrix_product
-from qattn.backends.simulators.noiseless.matrix_product import MAX_SIZE, Gate, StackTooLargeError
+from qattn.experiments.decoders import SampleDecoder
 from qattn.experiments.experiment import Experiment
 from qattn.experiments.outcomes import Outcomes, draw
 from qattn.experiments.state_templates import ANGLES_OF, FidelityTest, OverlapTest, Preparation, StateReading
-from qattn.experiments.statistics import drawn_cells, from_cells, histograms
+from qattn.experiments.statistics import Statistics, drawn_cells, from_cells, histograms
+from qattn.states import matrix_product
+from qattn.states.contraction import NoChainError
+from qattn.states.matrix_product import MAX_SIZE, Gate, StackTooLargeError
 
 StateCircuit: TypeAlias = FidelityTest | OverlapTest | StateReading
 #: The widest statevector, and the longest bond of a matrix product state.
 MAX_QUBITS, MAX_BOND = 24, 128
 #: The most outcomes that are listed for all bindings together.
 _MAX_OUTCOMES = 2**26
+
+
+class TooEntangledError(ValueError):
+    """A circuit is too wide for a statevector, and too entangled for a matrix product state."""
+
+
+def exact_parities(name: str, template: StateCircuit, bindings: int, statistics: Statistics) -> Floats:
+    """``(bindings, statistics)``: the exact mean of each statistic's parities, as +1 and -1."""
+    experiment = Experiment(name, template, SampleDecoder(()), bindings, None, statistics=statistics)
+    chances = histograms(state_outcomes(experiment, np.random.default_rng(0)), statistics)
+    return np.column_stack([own @ np.linspace(1, -1, own.shape[1]) for own in chances])
 
 
 def state_outcomes(experiment: Experiment, rng: np.random.Generator) -> Outcomes:
@@ -39,7 +51,7 @@ def state_outcomes(experiment: Experiment, rng: np.random.Generator) -> Outcomes
             return simulation.outcomes(bond, rng)
         except NoChainError as error:
             if qubits > MAX_QUBITS:
-                raise ValueError(
+                raise TooEntangledError(
                     f"the {experiment.name} circuit is too entangled to simulate: {error}, and its {qubits} "
                     f"qubits are more than the {MAX_QUBITS} of a statevector. It can still be costed by "
                     "qattn.resources, and sent to a device"
