@@ -21,7 +21,9 @@ def weights(angles: np.ndarray) -> QuantumCircuit:
     return circuit
 
 
-def clustered(score: str, qubits: int, tokens: int, seed: int = 0, apart: float = 0.3) -> tuple[qattn.StateAttention, np.ndarray]:
+def clustered(
+    score: str, qubits: int, tokens: int, seed: int = 0, apart: float = 0.3
+) -> tuple[qattn.StateAttention, np.ndarray]:
     """A ZZ feature map on a line, weights that differ, and tokens in four clusters.
 
     The differences shrink with the width, so that two tokens of a cluster have a fidelity of about a half.

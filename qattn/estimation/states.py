@@ -7,9 +7,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import xlogy
 
-from qattn._util.arrays import Flags, Floats
+from qattn._util.arrays import Flags, Floats, shares
 from qattn.estimation.calibration import RESAMPLES, copies_of
 from qattn.estimation.means import Means
 from qattn.estimation.rows import Distributions
@@ -34,64 +33,66 @@ class _Parities(NamedTuple):
 
 
 def _parities(outcomes: Outcomes, statistics: Statistics) -> _Parities:
-    columns = []
-    for counts in histograms(outcomes, statistics):
-        parity, shots = np.linspace(1, -1, counts.shape[1]), counts.sum(axis=1)
-        mean = counts @ parity / shots
-        # Half a shot that is one step off keeps the error above 0 where every shot agreed.
-        spread = (counts @ parity**2 / shots - mean**2).clip(0) + (parity[0] - parity[1]) ** 2 / (
-            2 * shots + 1
-        )
-        columns.append([mean, spread / shots * (not outcomes.exact), shots])
+    columns = [_mean_parity(counts, outcomes.exact) for counts in histograms(outcomes, statistics)]
     return _Parities(*np.transpose(columns, (1, 2, 0)))
 
 
-class _Curve(NamedTuple):
-    """What a circuit reads for a score ``s``: ``offset + gain * s - bend * s * log(s)``.
+def _mean_parity(counts: Floats, exact: bool) -> tuple[Floats, Floats, Floats]:
+    """For each row of one histogram: the mean parity, its variance, and the shots."""
+    parity, shots = np.linspace(1, -1, counts.shape[1]), counts.sum(axis=1)
+    mean = counts @ parity / shots
+    # Half a shot that is one step off keeps the error above 0 where every shot agreed.
+    spread = (counts @ parity**2 / shots - mean**2).clip(0) + (parity[0] - parity[1]) ** 2 / (2 * shots + 1)
+    return mean, spread / shots * (not exact), shots
+
+
+class _Read(NamedTuple):
+    """For each binding: its score as it was read, the variance of that, its shots, and its near misses."""
+
+    score: Floats
+    variance: Floats
+    shots: Floats
+    near: Floats
+
+
+def _read(decoder: PairDecoder, outcomes: Outcomes) -> _Read:
+    (counts,) = histograms(outcomes, decoder.statistics)
+    near = np.zeros(len(counts))
+    if decoder.near_misses:
+        near, counts = shares(counts)[:, 1], np.column_stack([counts[:, 0], counts[:, 1:].sum(axis=1)])
+    (parity, variance, shots), half = _mean_parity(counts, outcomes.exact), (1 - decoder.lowest) / 2
+    return _Read(decoder.lowest + half * (1 + parity), half**2 * variance, shots, near)
+
+
+class _Line(NamedTuple):
+    """What a circuit reads for a score: ``offset + gain * score + leak * near misses``.
 
     Attributes:
-        terms: ``(draws, 3)``: the offset, gain and bend as fitted, and then as they might as well have been.
-        misfit: The variance that the probes show beyond the curve and their shot noise, as it is read.
+        terms: ``(draws, 3)``: the offset, gain and leak as fitted, and then as they might as well have been.
+        misfit: The variance that the probes show beyond the line and their shot noise, as it is read.
     """
 
     terms: Floats
     misfit: float
 
     @classmethod
-    def through(cls, decoder: PairDecoder, probes: Outcomes, rng: np.random.Generator) -> _Curve:
+    def through(cls, decoder: PairDecoder, probes: Outcomes, rng: np.random.Generator) -> _Line:
         assert decoder.known is not None
-        (read, variance), known = _scores(decoder, probes)[:2], decoder.known
-        design = np.column_stack([known**0, known, -xlogy(known, known) if decoder.bends else 0 * known])
+        (read, variance, _, near), known = _read(decoder, probes), decoder.known
+        design = np.column_stack([np.ones(len(known)), known, near])
         # The floor keeps a probe with few counts, whose variance is understated, from ruling the fit.
-        weights = 1 / (variance + variance.mean() / 4 + 1e-30)
-        fit = np.linalg.pinv(design * np.sqrt(weights)[:, None]) * np.sqrt(weights)
-        freedom = len(known) / (len(known) - 2 - decoder.bends)
+        trust = (variance + variance.mean() / 4 + 1e-30) ** -0.5
+        fit = np.linalg.pinv(design * trust[:, None]) * trust
+        freedom = len(known) / (len(known) - 2 - decoder.near_misses)
         misfit = max(float(((design @ fit @ read - read) ** 2 * freedom - variance).mean()), 0.0)
         noise = rng.normal(size=(RESAMPLES, len(known))) * np.sqrt(variance + misfit)
         return cls(np.vstack([read, read + noise]) @ fit.T, misfit)
 
-    def between(self, other: _Curve) -> _Curve:
-        """The curve of a circuit that has half of each one's gates."""
-        gains = [one.terms[:, 1:2].clip(_LEAST_GAIN) for one in (self, other)]
-        terms = (self.terms / gains[0] + other.terms / gains[1]) / 2 * np.sqrt(gains[0] * gains[1])
-        return _Curve(terms, (self.misfit + other.misfit) / 2)
-
-    def inverse(self, read: Floats) -> tuple[Floats, Floats]:
-        """``(draws, bindings)``: the scores that would be read so, and the curve's slope there."""
-        offset, gain, bend = self.terms.T[..., None]
-        gain = gain.clip(_LEAST_GAIN)
-        # A curve that turned back would give one reading two scores.
-        bend, scores = bend.clip(0, gain / 2), (read - offset) / gain
-        for _ in range(20):
-            scores = (read - offset) / (gain - bend * np.log(scores.clip(1e-3, 1)))
-        return scores, gain - bend * (np.log(scores.clip(1e-3, 1)) + 1)
-
-
-def _scores(decoder: PairDecoder, outcomes: Outcomes) -> tuple[Floats, Floats, Floats]:
-    """The scores as they were read, with their variance and shots."""
-    mean, variance, shots = (column[:, 0] for column in _parities(outcomes, decoder.statistics))
-    half = (1 - decoder.lowest) / 2
-    return decoder.lowest + half * (1 + mean), half**2 * variance, shots
+    def between(self, other: _Line) -> _Line:
+        """The line of a circuit that has half of each one's gates."""
+        terms = (self.terms + other.terms) / 2
+        terms[:, 1] = np.sqrt(self.terms[:, 1].clip(0) * other.terms[:, 1].clip(0))
+        return _Line(terms, (self.misfit + other.misfit) / 2)
 
 
 def pair_means(
@@ -99,34 +100,36 @@ def pair_means(
 ) -> Means:
     """The scores of one round, in an array of pairs of that shape. Probes undo the noise."""
     # Each circuit has one set of probes, or one more for each time that it was moved to other qubits.
-    curves = {
-        decoder.forms: [_Curve.through(decoder, probes, rng) for probes in outcomes.probes]
+    lines = {
+        decoder.forms: [_Line.through(decoder, probes, rng) for probes in outcomes.probes]
         for decoder, outcomes in measured
         if decoder.known is not None
     }
     mean, shots, own, missed = np.zeros((4, *shape))
-    gain, shared = np.ones(shape), np.zeros((RESAMPLES, *shape)) if curves else None
+    shared = np.zeros((RESAMPLES, *shape)) if lines else None
     for decoder, outcomes in measured:
-        read, variance, counted = _scores(decoder, outcomes)
-        used, (first, second) = decoder.cells >= 0, decoder.forms
-        binding, cells = np.nonzero(used)[0], decoder.cells[used]
-        mean.flat[cells], own.flat[cells] = read[binding], variance[binding]
-        shots.flat[cells] = 1 if outcomes.exact else counted[binding]
+        read, used, (first, second) = _read(decoder, outcomes), decoder.cells >= 0, decoder.forms
+        bindings, cells = np.nonzero(used)[0], decoder.cells[used]
+        mean.flat[cells], own.flat[cells] = read.score[bindings], read.variance[bindings]
+        shots.flat[cells] = 1 if outcomes.exact else read.shots[bindings]
         if shared is None:
             continue
-        mine = curves.get(decoder.forms) or [curves[first, first][-1].between(curves[second, second][-1])]
-        for copy, curve in enumerate(mine):
-            there = np.minimum(copies_of(outcomes)[binding], len(mine) - 1) == copy
-            some, (scores, slope) = cells[there], curve.inverse(read[binding[there]])
-            mean.flat[some], gain.flat[some] = scores[0], curve.terms[0, 1]
-            own.flat[some] /= slope[0] ** 2
-            lost = 1 - min(max(curve.terms[0, 1], 0), 1)
-            missed.flat[some] = curve.misfit / slope[0] ** 2 + (decoder.missed * lost) ** 2
-            shared.reshape(RESAMPLES, -1)[:, some] = (
-                scores[1:].clip(-2, 2) - scores[0].clip(-2, 2)
-            ) / np.sqrt(RESAMPLES)
+        by_copy = lines.get(decoder.forms) or [lines[first, first][-1].between(lines[second, second][-1])]
+        for copy, line in enumerate(by_copy):
+            there = np.minimum(copies_of(outcomes)[bindings], len(by_copy) - 1) == copy
+            some, (offset, gain, leak) = cells[there], line.terms.T[..., None]
+            gain = gain.clip(_LEAST_GAIN)
+            scores = (read.score[bindings[there]] - offset - leak * read.near[bindings[there]]) / gain
+            mean.flat[some] = scores[0]
+            own.flat[some] /= gain[0] ** 2
+            shared.reshape(RESAMPLES, -1)[:, some] = (scores[1:] - scores[0]).clip(-2, 2) / np.sqrt(RESAMPLES)
+            # A pair that is nearly a mirror errs as the probes do, and a fidelity of 0 has no signal to lose.
+            held = scores[0].clip(0, 1)
+            size = held if decoder.near_misses else 1.0
+            unlike = decoder.missed * (1 - gain[0].clip(max=1)) * (1 - held)
+            missed.flat[some] = size**2 * (line.misfit / gain[0] ** 2 * (1 + decoder.near_misses) + unlike**2)
     resolution = 0.0 if measured[0][1].exact else 1 / measured[0][0].statistic.most
-    return Means(mean, shots, own, shared, gain, missed, resolution)
+    return Means(mean, shots, own, shared, missed=missed, resolution=resolution)
 
 
 def value_means(measured: Sequence[tuple[ReadingDecoder, Outcomes]], shape: tuple[int, ...]) -> Distributions:

@@ -149,8 +149,9 @@ class PairDecoder:
         forms: The numbers of the query's and the key's gates. A circuit without probes is calibrated by the
             two that have the same number on both sides.
         known: The score of each probe without noise, where there are probes.
-        bends: Whether noise is taken to bend the score as well as to shrink it.
-        missed: About what calibration misses in a score, as a share of the signal that noise took.
+        near_misses: The score is the share of shots whose statistic is 0. Those where it is 1 are counted
+            apart from the rest, since a single error can turn them into hits.
+        missed: About what calibration misses in a score far from 1, as a share of the signal that noise took.
         exposure: The share of the circuit's errors that reach the score, for forecasts.
     """
 
@@ -160,7 +161,7 @@ class PairDecoder:
     lowest: float
     forms: tuple[int, int]
     known: StoredFloats | None
-    bends: bool
+    near_misses: bool
     missed: float
     exposure: float
     kind: Literal["pair"] = "pair"

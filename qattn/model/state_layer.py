@@ -60,7 +60,7 @@ class StateAttention(Layer):
         >>> from qiskit.circuit.library import zz_feature_map
         >>> layer = StateAttention(zz_feature_map(2, reps=1), beta=4.0)
         >>> layer.reference([[0.1, 0.2], [0.1, 0.25], [1.5, 2.0]]).attention[0].round(2)
-        array([0.51, 0.48, 0.01])
+        array([0.49, 0.45, 0.06])
     """
 
     feature_map: QuantumCircuit | None

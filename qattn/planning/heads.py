@@ -29,12 +29,7 @@ class Heads:
     def of(cls, problems: Iterable[Problem], settings: Settings, slack: float = 1.0) -> Heads:
         """Heads that have not begun."""
         return cls(
-            tuple(
-                Head.of(one, settings, slack)
-                if one.values is None
-                else StateHead.of(one, settings, slack, values=one.values)
-                for one in problems
-            )
+            tuple((Head if one.values is None else StateHead).of(one, settings, slack) for one in problems)
         )
 
     @property

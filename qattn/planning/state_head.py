@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from qattn._util.arrays import Floats
+from qattn.circuits.tree import width
 from qattn.estimation.allocation import whole_shots
 from qattn.estimation.jacobian import SoftmaxJacobian
 from qattn.estimation.logits import NoisyLogits
@@ -16,6 +18,8 @@ from qattn.estimation.states import warn_if_no_score_stands_out
 from qattn.estimation.variance_model import Shots, Target, VarianceModel, mixed_term
 from qattn.experiments.decoders import StatePart
 from qattn.experiments.experiment import Experiment, Measurement
+from qattn.model.problem import Problem
+from qattn.planning.cutting import NARROWEST, Cut
 from qattn.planning.head import Head
 from qattn.planning.precision import ScoreShots
 from qattn.planning.readings import reading_experiments, readings
@@ -40,6 +44,16 @@ class StateHead(Head):
 
     values: StateValues
     seen: Mapping[StatePart, Distributions] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, problem: Problem, settings: Settings, slack: float = 1.0, **more: Any) -> Head:
+        head = super().of(problem, settings, slack, values=problem.values)
+        if settings.options.cut == "auto" and settings.capabilities.gate_error and head.softmax.is_load:
+            # Its rows are bare loads at any size, and the loads of a cut row take the fewest gates.
+            return replace(
+                head, cut=Cut(rows=head.cut.rows or max(width(problem.rows.mask.shape[-1]), NARROWEST))
+            )
+        return head
 
     def score_experiments(
         self, number: int, due: ScoreShots, settings: Settings, rng: np.random.Generator

@@ -167,7 +167,7 @@ def noise_warnings(rounds: Sequence[Sequence[Experiment]], settings: Settings) -
     experiments = (one for experiments in rounds for one in experiments)
     for experiment in sorted(experiments, key=lambda one: signal(one, settings)):
         name, decoder, left = experiment.name, experiment.decoder, signal(experiment, settings)
-        restored = isinstance(decoder, PairDecoder) and settings.mitigated and decoder.bends
+        restored = isinstance(decoder, PairDecoder) and decoder.near_misses
         if name not in notes and left < (LEAST_MIRROR if restored else LEAST_SUCCESS):
             notes[name] = Message(
                 "noise will swamp the {name} circuit on {device}: with {gates:,} two-qubit gates, {chance} "

@@ -68,6 +68,8 @@ def test_tokens_may_be_circuits(monkeypatch, options):
     layer = qattn.Attention(plain.w_q + 1j * plain.w_k.T, plain.w_k, plain.w_v, beta=2.0)
     expected = formula(layer, np.abs(amplitudes) ** 2, "causal", amplitudes)
     assert_same(layer.reference(tokens, "causal"), expected)
+    # A load simulates its own bare gates once in a process, to find their phase.
+    qattn.run(layer, np.abs(amplitudes) ** 2, shots=None, **options)
     monkeypatch.setattr(Statevector, "from_instruction", None)
     assert_same(qattn.run(layer, tokens, shots=None, mask="causal", **options), expected)
 

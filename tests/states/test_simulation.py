@@ -10,7 +10,7 @@ from qattn.backends.names import resolve
 from qattn.circuits.angles import Angles
 from qattn.experiments.state_templates import FidelityTest, OverlapTest, Preparation, Slot, StateReading
 from qattn.experiments.statistics import Statistic, histograms
-from qattn.states import matrix_product, states
+from qattn.states import matrix_product, simulation
 from tests.device_cases import assert_sampled_from, run, table
 from tests.prepared_cases import (
     assert_same,
@@ -57,7 +57,7 @@ def test_any_gates_and_statistics_agree_with_qiskit(widest, first, second, stati
     vectors = [[Statevector(side.bound(k).circuit()) for k in range(3)] for side in (query, key)]
     overlaps = np.array([bra.inner(ket) for bra, ket in zip(*vectors, strict=True)])
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(states, "MAX_QUBITS", widest)
+        patch.setattr(simulation, "MAX_QUBITS", widest)
         patch.setattr(matrix_product, "_SHORT_BOND", 1 if widest else 2)
         for template in (FidelityTest(query, key), StateReading(key)):
             experiment = experiment_on(template, statistics)
@@ -75,8 +75,8 @@ def test_the_narrowest_states(qubits):
 
 
 def test_what_is_cut_from_a_deep_circuit_stays_within_the_bound(monkeypatch):
-    monkeypatch.setattr(states, "MAX_QUBITS", 0)
-    monkeypatch.setattr(states, "MAX_BOND", 40)  # Nothing but truncation keeps the bonds below 64.
+    monkeypatch.setattr(simulation, "MAX_QUBITS", 0)
+    monkeypatch.setattr(simulation, "MAX_BOND", 40)  # Nothing but truncation keeps the bonds below 64.
     statistics = (local(12), *each_z(12)[5:7])
     experiment = experiment_on(FidelityTest(ising(12, 12, [0.5, 1.5]), ising(12, 12, [1, 1])), statistics)
     assert_same(simulated(experiment), counted(ideal_chances(experiment), statistics))
@@ -102,7 +102,7 @@ def test_a_wide_line_agrees_with_the_short_lines_that_it_falls_into():
 def test_small_stacks_give_the_same(monkeypatch, statistic):
     experiment = experiment_on(pairs(feature_map(8), 8, 5, 3), (statistic,))
     together = simulated(experiment)
-    for module in (states, matrix_product):
+    for module in (simulation, matrix_product):
         monkeypatch.setattr(module, "MAX_SIZE", 400)
     assert_same(simulated(experiment), together, 1e-12)
 

@@ -11,18 +11,18 @@ from qattn.planning.scores.states import Probes, StateScore, turned_mirrors
 
 
 class Fidelity(StateScore):
-    """``|<q|k>|²``. An error can turn a miss into a hit, so low fidelities shrink less than high ones."""
+    """``|<q|k>|²``. An error mostly turns a hit into a miss, but can also do the reverse."""
 
     test = FidelityTest
-    bends = True
-    missed = 0.01
+    near_misses = True
+    missed = 0.05
 
     @staticmethod
     def statistic(qubits: int) -> Statistic:
         return Statistic(tuple((qubit,) for qubit in range(qubits)), 1)
 
     def probes(self, query: Preparation, key: Preparation, count: int, rng: np.random.Generator) -> Probes:
-        # A quarter are plain mirrors and a sixth read nothing, since the ends hold the curve best.
+        # A quarter are plain mirrors and a sixth read nothing, since the ends hold the line best.
         known = np.linspace(-0.25, 1.45, count).clip(1e-3, 1)
         zeros = known[:, None] ** rng.dirichlet(np.ones(self.qubits), count)
         return *turned_mirrors(query, key, zeros, rng), known

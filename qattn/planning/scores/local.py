@@ -17,7 +17,7 @@ class Local(StateScore):
     test = FidelityTest
     symmetric = False
     unrelated = 0.5
-    missed = 0.01
+    missed = 0.03
 
     @staticmethod
     def statistic(qubits: int) -> Statistic:

@@ -18,7 +18,7 @@ class Overlap(StateScore):
     test = OverlapTest
     lowest = -1.0
     mirrored = False
-    missed = 0.1
+    missed = 0.05
     is_amplitude = True
 
     @staticmethod

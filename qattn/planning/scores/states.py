@@ -41,8 +41,9 @@ class StateScore(Score):
         symmetric: Swapping query and key leaves the score as it is.
         mirrored: A probe needs the same gates on both sides, so a query and a key of different forms are
             calibrated by one circuit for each form.
-        bends: Noise bends the score as well as shrinking it.
-        missed: About what calibration misses in a score, as a share of the signal that noise takes.
+        near_misses: Under noise, shots whose statistic is just 1 are counted apart, to calibrate by.
+        missed: About what calibration misses in a score far from 1, as a share of the signal that noise
+            takes.
     """
 
     test: ClassVar[type]
@@ -51,7 +52,7 @@ class StateScore(Score):
     is_amplitude: ClassVar[bool] = False
     symmetric: ClassVar[bool] = True
     mirrored: ClassVar[bool] = True
-    bends: ClassVar[bool] = False
+    near_misses: ClassVar[bool] = False
     missed: ClassVar[float]
 
     def __init__(self, pairs: StatePairs) -> None:
@@ -131,7 +132,8 @@ class StateScore(Score):
             ]
             numbered += [(Pairs(np.array([-1]), one, one), (number, number)) for number, one in mirrors]
 
-        experiments = []
+        experiments, statistic = [], self.statistic(self.qubits)
+        near_misses = self.near_misses and settings.mitigated and self.qubits > 1
         for (own, query, key), both in numbered:
             known, measured = None, own >= 0
             if settings.mitigated and (both[0] == both[1] or not self.mirrored):
@@ -139,12 +141,12 @@ class StateScore(Score):
                 query, key = extended(query, of_query), extended(key, of_key)
             decoder = PairDecoder(
                 head,
-                self.statistic(self.qubits),
+                replace(statistic, most=2) if near_misses else statistic,
                 np.where(measured[:, None], cells[own], -1),
                 self.lowest,
                 both,
                 known,
-                self.bends,
+                near_misses,
                 self.missed,
                 self.exposure(),
             )
@@ -191,7 +193,7 @@ class StateScore(Score):
                 variance[cells] = (
                     self.one_shot(scores[cells], gain) / shots[cells] * (not settings.options.exact)
                 )
-                missed[cells] = (self.missed * (1 - gain)) ** 2 * settings.mitigated
+                missed[cells] = (self.missed * (1 - gain) / 3) ** 2 * settings.mitigated
         if not shots.any():
             return {}
         mean, shots, variance, missed = (
