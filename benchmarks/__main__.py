@@ -11,7 +11,7 @@ from pathlib import Path
 from qattn._util.atomic import write_atomically
 
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
-SECTIONS = ("machine", "device", "gates", "speed", "shots", "routes", "noise", "fault_tolerant")
+SECTIONS = ("machine", "device", "states", "gates", "speed", "shots", "routes", "noise", "fault_tolerant")
 
 
 def main() -> None:

@@ -12,7 +12,15 @@ import psutil
 
 from benchmarks.common import Tables
 
-PACKAGES = ("qiskit", "qiskit-aer", "qiskit-ibm-runtime", "pennylane", "pennylane-lightning", "pytket")
+PACKAGES = (
+    "qiskit",
+    "qiskit-aer",
+    "qiskit-ibm-runtime",
+    "qiskit-machine-learning",
+    "pennylane",
+    "pennylane-lightning",
+    "pytket",
+)
 
 
 def tables(images: Path) -> Tables:

@@ -21,10 +21,12 @@ from qattn.options.options import BUDGETS
 from qattn.results.tables import aligned
 
 if TYPE_CHECKING:
-    from qattn import Attention, Report, Result
+    from qattn import Attention, Report, Result, StateAttention
 
-_BETA = 3.0
+_BETA, _BETA_OF_STATES = 3.0, 8.0
 _FREE_SECONDS = 600
+#: Each shot of a local score reads 100 qubits, so few are enough.
+_SHOTS_OF_STATES = 1000
 _BLOCKS, _ASCII = " ░▒▓█", " .+*#"
 _COLOURS = ("default", "#3b528b", "#21918c", "#35b779", "#e0b000")
 
@@ -46,6 +48,29 @@ def load_demo() -> tuple[Attention, Floats, list[str]]:
     return layer, pixels / pixels.sum(axis=1, keepdims=True), labels
 
 
+def load_state_demo() -> tuple[StateAttention, Floats, list[str]]:
+    """The same digits as states of 100 qubits, with their layer and labels.
+
+    Each image is enlarged to 10x10, and winds row by row along a line of qubits. A blank pixel is the angle
+    pi, at which the ZZ feature map entangles nothing. The map only sets phases, so the values are X, not Z.
+    """
+    from qiskit.circuit.library import zz_feature_map
+    from scipy.ndimage import zoom
+
+    _, pixels, labels = load_demo()
+    ink = zoom((pixels / pixels.max(axis=1, keepdims=True)).reshape(-1, 4, 4), (1, 2.5, 2.5), order=1)
+    ink[:, 1::2] = ink[:, 1::2, ::-1]
+    x = np.pi * (1 - ink.reshape(len(labels), -1) / 2)
+    qubits = x.shape[1]
+    layer = qattn.StateAttention(
+        zz_feature_map(qubits, reps=1, entanglement="linear"),
+        observables=[("X" + "I" * qubit).rjust(qubits, "I") for qubit in range(qubits)],
+        score="local",
+        beta=_BETA_OF_STATES,
+    )
+    return layer, x, labels
+
+
 def _print_heat_map(attention: Floats, labels: Sequence[str]) -> None:
     """The shade alone tells the value; colour only adds to it."""
     from rich.console import Console
@@ -65,10 +90,12 @@ def _print_heat_map(attention: Floats, labels: Sequence[str]) -> None:
         console.print(line)
 
 
-def _distances(result: Result, layer: Attention, x: Floats, report: Report) -> list[list[str]]:
+def _distances(
+    result: Result, layer: Attention | StateAttention, x: Floats, report: Report
+) -> list[list[str]]:
     exact = layer.reference(x)
     grid = [["mean total variation", "from the classical layer", "expected from noise"]]
-    for name in ("attention", "output"):
+    for name in ("attention", "output") if layer.on_simplex else ("attention",):
         distance = np.abs(getattr(result, name) - getattr(exact, name)).sum(axis=1).mean() / 2
         noise = report.expected_error.get(name)
         grid.append([name, f"{distance:#.2g}", f"{noise:#.2g}" if noise else "0"])
@@ -82,13 +109,15 @@ def _costs(report: Report, backend: str | None) -> list[list[str]]:
     return grid
 
 
-def _device_defaults(device: str, given: Mapping[str, object]) -> dict[str, object]:
+def _device_defaults(device: str, given: Mapping[str, object], states: bool) -> dict[str, object]:
     """The options that suit a device, where none were given. Only simulated time is spent unasked."""
-    suited: dict[str, object] = {"projection": "compiled", "values": "compiled"}
+    suited: dict[str, object] = {} if states else {"projection": "compiled", "values": "compiled"}
     if device.startswith("realistic_") and given.keys().isdisjoint(BUDGETS):
         suited["seconds"] = min(_FREE_SECONDS, cast(float, given.get("max_seconds") or _FREE_SECONDS))
     elif given.keys().isdisjoint(BUDGETS) and (device.startswith("ibm_") or device == "least_busy"):
         suited["max_seconds"] = _FREE_SECONDS
+        if states:
+            suited["shots"] = _SHOTS_OF_STATES
     defaults = {name: one for name, one in suited.items() if name not in given}
     if defaults:
         note(
@@ -99,13 +128,15 @@ def _device_defaults(device: str, given: Mapping[str, object]) -> dict[str, obje
 
 
 @click.command(short_help="Run a layer on 16 handwritten digits.")
+@click.option("--states", is_flag=True, help="Make each image a state of 100 qubits.")
 @plan_flags
 @run_flags
 @output_flags
-def demo(**flags: Any) -> None:
+def demo(states: bool, **flags: Any) -> None:
     """Run an attention layer on 16 handwritten digits, and compare it with the classical layer.
 
-    On a device, --projection and --values default to compiled, whose circuits are the shortest. A realistic
+    With --states the tokens are quantum states, which attend by their local score. Without it, --projection
+    and --values default to compiled on a device, since those circuits are the shortest. A realistic
     device gets the free plan's ten minutes, and a real one may take at most that, unless you set the
     shots in another way.
     """
@@ -113,14 +144,16 @@ def demo(**flags: Any) -> None:
     options = run_options(flags)
     device = None if flags["backend"] in (None, "aer", "numpy") else flags["backend"]
     if device:
-        options |= _device_defaults(device, options)
-    layer, x, labels = load_demo()
+        options |= _device_defaults(device, options, states)
+    layer, x, labels = load_state_demo() if states else load_demo()
     with progress_bar() as progress:
         result = qattn.run(layer, x, labels=labels, progress=progress, **options)
 
     def show() -> None:
         spent = f"{result.shots:,} shots in all" if result.shots else "exact probabilities"
         say(f"Attention among 16 handwritten digits on {printable(result.route['backend'])}, {spent}.")
+        if states:
+            say(f"Each image is a state of {layer.d} qubits on a line, which a laptop can still simulate.")
         if cut := result.route["cut"]:
             say(f"The {result.route['cut_circuits']} were cut into circuits of at most {cut} qubits.")
         if result.seconds:
@@ -134,6 +167,9 @@ def demo(**flags: Any) -> None:
         say("\n".join(aligned(_distances(result, layer, x, report))) + "\n")
         say("\n".join(aligned(_costs(report, device))))
         say("\nImages: UCI optical digits, by E. Alpaydin and C. Kaynak (CC BY 4.0).")
-        say("Next: qattn run X.csv runs your own tokens, one probability vector a row.")
+        if states:
+            say("Next: qattn run X.csv --layer FILE runs your own StateAttention, one token a row.")
+        else:
+            say("Next: qattn run X.csv runs your own tokens, one probability vector a row.")
 
     destination.deliver(result, show=show)

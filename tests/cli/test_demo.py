@@ -64,3 +64,11 @@ def test_the_demo_saves_its_raw_counts(cli):
     outcome = cli("demo --projection compiled --values compiled --shots 20 --keep-counts -o r.json")
     assert "two-qubit gates" in outcome.stdout
     assert qattn.Result.load("r.json").experiments
+
+
+def test_the_digits_as_states_of_100_qubits(cli):
+    text = cli("demo --states --seed 0").stdout
+    distance, noise = map(float, re.search(r"^attention +(\S+) +(\S+)$", text, re.M).groups())
+    assert 0 < distance < 3 * noise < 0.05
+    assert int(re.search(r"(\d+)% of the attention goes to the same digit", text).group(1)) > 50
+    assert re.search(r"^score +100 ", text, re.M)

@@ -10,6 +10,7 @@ from qiskit.circuit import Parameter
 import qattn
 from qattn.cli import main
 from tests.jobs.cases import LAYER, X
+from tests.state_oracle import case
 
 OPTIONS = {"backend": "ibm_lagos", "shots": 128, "seed": 0}
 #: A chip with room for many copies, which the client can fail on where it takes a few.
@@ -52,6 +53,9 @@ ROUTES = {
     "stack": (qattn.Stack([LAYER, LAYER]), X, COMPILED),
     "circuit tokens": (LAYER, [token(0.4), token(2.5)], {}),
     "precision": (LAYER, X, COMPILED | {"shots": None, "precision": 0.05}),
+    "fidelity of states": (*case("fidelity", qubits=2, tokens=2), PACKED),
+    "local score of states": (*case("local", qubits=2, tokens=2), {"shots": 500}),
+    "overlap of states": (*case("overlap", qubits=2, tokens=2), {"shots": 500}),
 }
 
 
