@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 from qiskit.circuit import QuantumCircuit
+from scipy.linalg import block_diag
 
 from qattn._util.arrays import Floats
 from qattn._util.checks import as_numbers, as_reals, same_size
@@ -15,6 +16,7 @@ from qattn.circuits.control import append_controlled
 from qattn.circuits.encoding import amplitude_encoding, encoding_angles
 from qattn.circuits.hadamard import append_weights, interference, measured, pair_angles
 from qattn.circuits.loading import LoadLike, as_load, entry_count
+from qattn.circuits.tree import pad
 
 
 def encoded(w: ArrayLike | Angles) -> QuantumCircuit:
@@ -42,6 +44,13 @@ def both_encodings(w_q: ArrayLike | Angles, w_k: ArrayLike | Angles) -> QuantumC
         angles = [[*one.single(), *[0.0] * (deeper.size - one.size)] for one in (w_q, w_k)]
         for rotation, *pair in zip(deeper.rotations, *angles, strict=True):
             append_rotation(inner, rotation, pair, inner.qubits[-1])
+    elif not isinstance(w_q, Angles) and not isinstance(w_k, Angles):
+        # Together they are one matrix on (data, test), whose encoding needs no control.
+        blocks = (
+            pad(as_numbers(w, "w", 2), 2**b, 2**b) / part.metadata["scale"]
+            for w, part in zip((w_q, w_k), parts, strict=True)
+        )
+        inner.compose(block_encoding(block_diag(*blocks)), [*range(b), b + 1, b], inplace=True)
     else:
         for branch, part in enumerate(parts):
             append_controlled(
@@ -65,9 +74,9 @@ def composed_hadamard_test(
     """Compare two tokens through their block encodings, as the paper does.
 
     Keep the shots in which ``ancilla_bits`` reads 0. :func:`corrected_score` turns the share of them
-    with ``test_bits`` 0 into the score. Two ansätze cost 2 CX for each turn and 4 for each CRY. For
-    matrices :func:`block_hadamard_test` is far cheaper. Paper: Remark "Oracle status of ctrl-prep and
-    the composed variant".
+    with ``test_bits`` 0 into the score. Two ansätze cost 2 CX for each turn and 4 for each CRY. Two
+    matrices cost one :func:`block_encoding` of twice their size, so :func:`block_hadamard_test` is far
+    cheaper. Paper: Remark "Oracle status of ctrl-prep and the composed variant".
 
     Args:
         pair: The amplitudes ``[sqrt(x_i), sqrt(x_j)]``, their :func:`pair_angles`, or two circuits.

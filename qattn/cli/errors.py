@@ -70,6 +70,9 @@ class Program(click.Group):
     """A group of commands that ends with a line and a status, never with a traceback."""
 
     def main(self, args: Sequence[str] | None = None, *rest: Any, **settings: Any) -> NoReturn:
+        if isinstance(raw := getattr(sys.stdout, "buffer", None), io.FileIO):
+            # Unbuffered, as under PYTHONUNBUFFERED, Python takes a write that was cut short for a whole one.
+            sys.stdout = open(raw.fileno(), "w", 1, sys.stdout.encoding, closefd=False)  # noqa: SIM115
         for stream in (sys.stdout, sys.stderr):
             if isinstance(stream, io.TextIOWrapper):
                 stream.reconfigure(errors="backslashreplace")
@@ -84,12 +87,16 @@ class Program(click.Group):
             note("; ".join(["interrupted", *getattr(error.__cause__, "__notes__", ())]), "error")
             status = INTERRUPTED
         except BrokenPipeError:
-            # Python flushes stdout once more as it exits.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             status = FAILED
         except Exception as error:
             if os.environ.get("QATTN_DEBUG"):
                 raise
             note(describe(error), "error")
             status = MISUSED if isinstance(error, click.UsageError) else FAILED
+        try:
+            sys.stdout.flush()
+        except OSError:
+            # Python flushes stdout once more as it exits, and would print a traceback.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            status = status or FAILED
         sys.exit(status if isinstance(status, int) else 0)

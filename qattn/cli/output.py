@@ -6,6 +6,7 @@ import os
 import shutil
 import tempfile
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -137,20 +138,25 @@ class Destination:
             raise errors["printing"]
         if errors:
             if self.output is not None and "--output" not in errors:
-                place = f"in {self.output}"
+                fate = f"the whole result is in {self.output}"
+            elif self.as_json and "printing" not in errors:
+                fate = "the whole result is on standard output"
             else:
-                place = "on standard output" if self.as_json and "printing" not in errors else _rescue(result)
+                fate = _rescue(result)
             causes = "; ".join(f"{name} failed ({describe(error)})" for name, error in errors.items())
-            raise click.ClickException(f"{causes}; the whole result is {place}")
+            raise click.ClickException(f"{causes}; {fate}")
 
 
 def _rescue(result: Result | Attended | Samples) -> str:
     """Keep a result somewhere, and say where. The printed tables are rounded and abridged."""
-    try:
+    with suppress(OSError):
         handle, path = tempfile.mkstemp(prefix="qattn-result-", suffix=".json")
         os.close(handle)
-        result.save(path)
-    except (OSError, ValueError):
+        with suppress(OSError, ValueError):
+            result.save(path)
+            return f"the whole result is in {path}"
+        Path(path).unlink()
+    with suppress(OSError):
         say(strict_json(result.to_dict()))
-        return "on standard output, as a line of JSON"
-    return f"in {path}"
+        return "the whole result is on standard output, as a line of JSON"
+    return "the result could not be kept anywhere. After a run on a device, qattn collect reads its record"

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from qiskit import transpile
 
 from qattn import circuits
 from tests.circuits.oracles import (
@@ -104,3 +105,10 @@ def test_a_projection_leaves_the_weighted_token(d, kind):
     circuit = circuits.projection_circuit(x, w)
     close_padded(amplitudes(circuit, "ancilla", "data")[0], contraction @ np.sqrt(x))
     close(circuit.metadata["scale"], scale)
+
+
+@pytest.mark.parametrize(("d", "most"), [(4, 29 + 4), (8, 129 + 11)])
+def test_two_matrices_cost_one_encoding_of_twice_their_size_and_the_load(d, most):
+    rng = np.random.default_rng(d)
+    circuit = circuits.composed_hadamard_test(np.sqrt(simplex(rng, 2, d)), *rng.normal(size=(2, d, d)))
+    assert transpile(circuit, basis_gates=["cx", "u"], optimization_level=0).count_ops()["cx"] <= most

@@ -113,3 +113,43 @@ def test_the_manual_names_every_command_and_every_flag_of_run():
     manual = (Path(__file__).parents[2] / "docs" / "cli.md").read_text(encoding="utf-8")
     flags = [flag for option in main.commands["run"].params for flag in option.opts if flag.startswith("-")]
     assert [name for name in (*main.commands, *flags) if not re.search(f"`{name}[` ]", manual)] == []
+
+
+def with_small_files(folder, *words, most=4096):
+    """Run the program unbuffered, in a process whose files stop at that many bytes."""
+    resource = pytest.importorskip("resource")
+    (folder / "x.csv").write_text("0.25,0.75\n" * 40)
+    with (folder / "out").open("wb") as out:
+        return subprocess.run(
+            [sys.executable, "-m", "qattn", "run", folder / "x.csv", "--backend", "numpy", *words],
+            stdout=out,
+            stderr=subprocess.PIPE,
+            text=True,
+            check=False,
+            env=os.environ | {"PYTHONUNBUFFERED": "1", "PYTHONDONTWRITEBYTECODE": "1", "TMPDIR": str(folder)},
+            preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (most, most)),
+        )
+
+
+@pytest.mark.parametrize("output", [None, "r.xlsx"])
+def test_a_short_write_is_one_line_of_error_and_leaves_nothing_behind(tmp_path, output):
+    done = with_small_files(tmp_path, "--json", *(["-o", tmp_path / output] if output else []))
+    assert done.returncode == 1
+    assert re.fullmatch(
+        r"qattn: error: .*File too large.*could not be kept anywhere.*", done.stderr.splitlines()[-1]
+    )
+    assert "Traceback" not in done.stderr
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["out", "x.csv"]
+
+
+def test_ctrl_c_while_the_program_loads(monkeypatch, capsys):
+    class Interrupted:
+        def __getattr__(self, name):
+            raise KeyboardInterrupt
+
+    from qattn.__main__ import start
+
+    monkeypatch.setitem(sys.modules, "qattn.cli", Interrupted())
+    with pytest.raises(SystemExit, match="130"):
+        start()
+    assert capsys.readouterr().err == "qattn: error: interrupted\n"
