@@ -1,17 +1,21 @@
-"""Run the benchmarks, print their tables, and with --write put them into docs/benchmarks.md."""
+"""Run the benchmarks, print their tables, and with --write put them into the manual and the README."""
 
 from __future__ import annotations
 
 import argparse
-import re
 import warnings
 from importlib import import_module
 from pathlib import Path
 
+from benchmarks.headline import PAGE, headline, marks
 from qattn._util.atomic import write_atomically
 
-PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 SECTIONS = ("machine", "device", "states", "gates", "speed", "shots", "routes", "noise", "fault_tolerant")
+
+
+def put(page: Path, name: str, table: str) -> None:
+    before, after = marks(name).split(page.read_text(encoding="utf-8"))
+    write_atomically(page, f"{before}<!-- {name} -->\n\n{table}\n\n<!-- end -->{after}")
 
 
 def main() -> None:
@@ -28,9 +32,9 @@ def main() -> None:
         for name, table in import_module(f"benchmarks.{section}").tables(images):
             print(f"## {name}\n\n{table}\n", flush=True)
             if arguments.write:
-                marks = re.compile(rf"<!-- {name} -->\n.*?<!-- end -->", re.DOTALL)
-                before, after = marks.split(PAGE.read_text(encoding="utf-8"))
-                write_atomically(PAGE, f"{before}<!-- {name} -->\n\n{table}\n\n<!-- end -->{after}")
+                put(PAGE, name, table)
+    if arguments.write:
+        put(PAGE.parents[1] / "README.md", "headline", headline())
 
 
 if __name__ == "__main__":

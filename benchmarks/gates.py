@@ -7,9 +7,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 from qiskit import QuantumCircuit, qasm2, transpile
-from qiskit.circuit.library import UnitaryGate
 from qiskit_ibm_runtime.fake_provider import FakeKingston
-from scipy.linalg import block_diag
 
 import qattn
 from benchmarks import baseline
@@ -32,11 +30,10 @@ def count(name: str, layer: qattn.Attention, x: np.ndarray, **options: object) -
 def baseline_circuits(d: int) -> dict[str, QuantumCircuit]:
     """The circuits that ``baseline.gate_counts`` counts."""
     x, w_q, w_k, w_v = baseline.problem(d, d)
-    blocks = UnitaryGate(block_diag(baseline.dilation(w_q), baseline.dilation(w_k)))
     q, k = baseline.project(w_q, x)[0], baseline.project(w_k, x)[1]
     weights = np.random.default_rng(1).dirichlet(np.ones(d))
     return {
-        "score, block": baseline.score_circuit(x[0], x[1], blocks),
+        "score, block": baseline.score_circuit(x[0], x[1], w_q.T @ w_k),
         "score, compiled": baseline.compiled_score_circuit(q, k),
         "row": baseline.row_circuit(weights, x, 0, w_v, np.pi / 2),
     }

@@ -24,7 +24,9 @@ from qattn.experiments.template import Template
 TOKENS, FEATURES, SHOTS = 4, (2, 4, 8), 20_000
 #: Each seed draws a problem and a drift.
 SEEDS = range(3)
-STOCK = "stock Qiskit"
+#: Large enough that the rows are peaked, and a uniform guess is poor.
+BETA = 10.0
+GUESS, STOCK = "uniform guess", "stock Qiskit"
 #: Each adds one step to the one before it. All have the block projection, as the stock circuits do.
 STEPS = {
     "qattn's circuits": {"cut": False, "mitigate": False},
@@ -63,15 +65,18 @@ def run_baseline(n: int, d: int, seed: int, shots: int) -> tuple[np.ndarray, ...
         return [one.table("c")[0] / shots for one in stage.outcomes()]
 
     with mock.patch.object(baseline, "sample", sample):
-        return baseline.run(*baseline.problem(n, d, seed), shots=shots)
+        return baseline.run(*baseline.problem(n, d, seed), beta=BETA, shots=shots)
 
 
 def errors(maker: str | dict[str, object], n: int, d: int, seeds: range = SEEDS) -> np.ndarray:
-    """The errors of the stock circuits, or of a run with these options, as means over the seeds."""
+    """The mean errors over the seeds of a guess, the stock circuits, or a run with these options."""
     found = []
     for seed in seeds:
-        layer, x = problem(n, d, seed)
-        if isinstance(maker, str):
+        layer, x = problem(n, d, seed, beta=BETA)
+        if maker == GUESS:
+            uniform = problem(n, d, seed, beta=0)[0].reference(x)
+            scores, attention, output = np.zeros((n, n)), uniform.attention, uniform.output
+        elif isinstance(maker, str):
             scores, attention, output = run_baseline(n, d, seed, SHOTS)
         else:
             result = qattn.run(
@@ -89,7 +94,7 @@ def against_size(images: Path) -> str:
     figure, rows = Figure(figsize=(10, 3.2), layout="constrained"), []
     panels = figure.subplots(1, 3, sharey=True)
     for (name, maker), style in zip(
-        ({STOCK: STOCK} | STEPS).items(), ("ks:", "o--", "^-", "D-"), strict=True
+        ({GUESS: GUESS, STOCK: STOCK} | STEPS).items(), ("kx-", "ks:", "o--", "^-", "D-"), strict=True
     ):
         found = np.array([errors(maker, TOKENS, d) for d in FEATURES])
         rows.append([name, *(f"{value:.4f}" for value in found[-1])])

@@ -8,6 +8,7 @@ from unittest.mock import patch
 import pytest
 
 import qattn
+from benchmarks.headline import headline
 from qattn.cli import main
 from qattn.options.routes import SCORES, SOFTMAXES
 from tests.mock_ibm import mock_ibm  # noqa: F401
@@ -54,3 +55,7 @@ def test_the_api_page_has_every_public_name():
     listed = set(re.findall(r"^\.\. auto\w+:: (\w+)$", (ROOT / "docs" / "api.rst").read_text(), re.MULTILINE))
     assert listed == set(qattn.__all__)
     assert all(callable(getattr(qattn, name)) for name in listed)
+
+
+def test_the_readme_has_the_figures_of_the_benchmarks():
+    assert headline() in PAGES[0].read_text("utf-8"), "run `python -m benchmarks machine --write`"

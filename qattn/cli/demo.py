@@ -95,11 +95,12 @@ def _distances(
 ) -> list[list[str]]:
     exact = layer.reference(x)
     grid = [["mean total variation", "from the classical layer", "expected from noise"]]
+    guess = np.abs(exact.attention - 1 / len(x)).sum(axis=1).mean() / 2
     for name in ("attention", "output") if layer.on_simplex else ("attention",):
         distance = np.abs(getattr(result, name) - getattr(exact, name)).sum(axis=1).mean() / 2
         noise = report.expected_error.get(name)
         grid.append([name, f"{distance:#.2g}", f"{noise:#.2g}" if noise else "0"])
-    return grid
+    return [*grid, ["a uniform guess of attention", f"{guess:#.2g}", ""]]
 
 
 def _costs(report: Report, backend: str | None) -> list[list[str]]:
@@ -165,6 +166,8 @@ def demo(states: bool, **flags: Any) -> None:
         say(f"\n{share:.0%} of the attention goes to the same digit; an even spread would give 25%.\n")
         report = qattn.resources(layer, x, **resource_options(options))
         say("\n".join(aligned(_distances(result, layer, x, report))) + "\n")
+        if not states and result.route["projection"] == "compiled":
+            say("The host applied the weights, so the circuits measured only overlaps.\n")
         say("\n".join(aligned(_costs(report, device))))
         say("\nImages: UCI optical digits, by E. Alpaydin and C. Kaynak (CC BY 4.0).")
         if states:

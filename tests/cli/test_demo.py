@@ -49,6 +49,8 @@ def test_what_it_prints_is_measured(cli, encoding, darkest):
     assert noise == pytest.approx(distance, rel=0.3)
     row = qattn.resources(layer, x)["row"]
     assert re.search(rf"^row +{row.qubits} +{row.two_qubit_gates:,} ", text, re.M)
+    guess = float(re.search(r"^a uniform guess of attention +(\S+)", text, re.M).group(1))
+    assert guess == pytest.approx(abs(layer.reference(x).attention - 1 / 16).sum() / 32, rel=0.05)
     assert "Alpaydin" in text
 
 
