@@ -218,9 +218,12 @@ class RecordFile:
 
     def write(self, record: Record) -> None:
         """Replace the record. Call this inside :meth:`editing`."""
-        # Version 3 adds only other kinds of task and statistics, so all else opens in earlier releases too.
+        # Version 3 adds only other tasks, softmaxes and statistics, so all else opens in earlier releases.
         has_statistics = any("statistics" in key for stage in record.stages for key in stage.keys)
-        version = 3 if has_statistics else (record.task or {}).get("version", 2)
+        softmax = (record.task or {}).get("options", {}).get("softmax", {}).get("name", "compiled")
+        terms = any(one["kind"] == "term" for stage in record.stages for one in stage.decoders or ())
+        is_new = has_statistics or terms or softmax not in ("compiled", "postselect", "feedforward", "qsvt")
+        version = 3 if is_new else (record.task or {}).get("version", 2)
         write_json(self.path, "job", {"version": version} | record.model_dump(mode="json"))
 
     def finish(self) -> Record:

@@ -27,6 +27,7 @@ from qattn.circuits.learnable_values import learnable_value_channel, value_matri
 from qattn.circuits.literal import attention_angles, attention_cascade, attention_map, whole_layer
 from qattn.circuits.multiplexer import MultiplexedRy
 from qattn.circuits.norm import norm_circuit
+from qattn.circuits.poisson import poisson_register, poisson_weights
 from qattn.circuits.postselect import flag_angles, postselect_register, stage_angles, superposed_postselect
 from qattn.circuits.qsvt import qsvt_phases, qsvt_register
 from qattn.circuits.residual import coherent_residual, gated_residual
@@ -79,6 +80,8 @@ __all__ = [
     "observable_circuit",
     "overlap_test",
     "pair_angles",
+    "poisson_register",
+    "poisson_weights",
     "postselect_register",
     "projection_circuit",
     "qsvt_phases",

@@ -9,6 +9,7 @@ import numpy as np
 from qiskit.circuit import QuantumCircuit, Qubit
 from qiskit.circuit.parameterexpression import ParameterValueType
 
+from qattn._util.arrays import Floats
 from qattn.circuits.angles import as_angle
 from qattn.circuits.control import spelled_out
 from qattn.circuits.loading import inverse, register
@@ -53,6 +54,16 @@ def fixed_point_phases(share: float, failure: float = 0.05) -> list[tuple[float,
     slopes = np.tan(2 * np.pi * np.arange(1, count + 1) / length) * math.tanh(reach / length)
     phases = (-2 * np.arctan2(1, slopes)).tolist()
     return list(zip(phases[::-1], phases, strict=True))
+
+
+def amplified_share(share: Floats, phases: Sequence[tuple[float, float]]) -> Floats:
+    """The chance that a shot is kept after these iterations, for each chance that it had without them."""
+    start = np.sqrt([share, (1 - share).clip(0)])
+    state = start.astype(complex)
+    for of_kept, of_start in phases:
+        state[0] *= np.exp(1j * of_kept)
+        state += (np.exp(1j * of_start) - 1) * (start * state).sum(axis=0) * start
+    return np.abs(state[0]) ** 2
 
 
 def _check_share(share: float) -> None:

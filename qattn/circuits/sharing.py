@@ -26,8 +26,8 @@ def aligned(first: Sequence[Step], second: Sequence[Step], width: int = 2) -> li
     if [step[:2] for step in first] == [step[:2] for step in second]:
         return [a._replace(angle=(a.angle, b.angle)) for a, b in zip(first, second, strict=True)]
     if width < 0:
-        own = [step._replace(angle=(step.angle, 0.0)) for step in _without_cz(first)]
-        return own + [step._replace(angle=(0.0, step.angle)) for step in _without_cz(second)]
+        own = [step._replace(angle=(step.angle, 0.0)) for step in without_cz(first)]
+        return own + [step._replace(angle=(0.0, step.angle)) for step in without_cz(second)]
     left, right = (
         [i for i, step in enumerate(steps) if len(step.qubits) == width] for steps in (first, second)
     )
@@ -41,7 +41,7 @@ def aligned(first: Sequence[Step], second: Sequence[Step], width: int = 2) -> li
     return both + aligned(first[done:], second[also_done:], width - 1)
 
 
-def _without_cz(steps: Sequence[Step]) -> Iterator[Step]:
+def without_cz(steps: Sequence[Step]) -> Iterator[Step]:
     """The steps with each CZ as rotations, which an angle of 0 can switch off."""
     for step in steps:
         if step.name == "cz":

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -12,18 +12,23 @@ from qattn._util.arrays import Flags, Floats, Integers, shares
 from qattn.estimation.allocation import too_few_kept
 from qattn.estimation.calibration import (
     LEAST_GAIN,
+    RESAMPLES,
     bootstrap,
     calibrated_distributions,
     corrected,
     kept,
+    resampled,
 )
+from qattn.estimation.kept import kept_chances, with_one_flag
 from qattn.estimation.means import Means, means_of_counts
 from qattn.estimation.scores import check_every_pair
-from qattn.experiments.decoders import TEST, RowDecoder
+from qattn.experiments.decoders import TEST, RowDecoder, TermDecoder
 from qattn.experiments.outcomes import Outcomes, SummedRows
 from qattn.model.problem import RowProblem
 
 _TEST_REGISTERS = ("test_bits", "more_test_bits")
+#: The experiments that give some rows: one, or the terms of a mixture.
+Terms: TypeAlias = Sequence[tuple[RowDecoder, Outcomes]]
 
 
 class Distributions(NamedTuple):
@@ -55,8 +60,12 @@ def measured_rows(
 ) -> Rows:
     """All rows of a head, with the leading axes ``(sequences, n)``."""
     masks, parts = problem.mask.reshape(-1, problem.mask.shape[-1]), list(_with_own_probes(parts))
-    decoded = [_decode(decoder, outcomes, masks[decoder.rows], problem.d, rng) for decoder, outcomes in parts]
-    order = np.argsort(np.concatenate([decoder.rows for decoder, _ in parts]))
+    # Experiments for the same rows are the terms of a mixture.
+    groups: dict[tuple[int, ...], list[tuple[RowDecoder, Outcomes]]] = {}
+    for decoder, outcomes in parts:
+        groups.setdefault(tuple(decoder.rows.tolist()), []).append((decoder, outcomes))
+    decoded = [_decode(terms, masks[list(rows)], problem.d, rng) for rows, terms in groups.items()]
+    order = np.argsort(np.concatenate(list(groups)))
     in_order = bool((np.diff(order) > 0).all())
 
     def joined(pieces: Sequence[Floats]) -> Floats:
@@ -97,17 +106,25 @@ def measured_values(outcomes: Sequence[Outcomes], problem: RowProblem) -> Floats
     return shares(table[None, : problem.mask.shape[-1], : problem.d])
 
 
-def _decode(decoder: RowDecoder, outcomes: Outcomes, mask: Flags, d: int, rng: np.random.Generator) -> Rows:
-    total, (by_source, by_feature) = outcomes.table(), _kept_counts(outcomes, mask, d)
+def _decode(terms: Terms, mask: Flags, d: int, rng: np.random.Generator) -> Rows:
+    decoder, outcomes = terms[0]
+    if isinstance(decoder, TermDecoder):
+        total, by_source, by_feature = _mixed_counts(terms, mask, d)
+    else:
+        total, (by_source, by_feature) = outcomes.table(), _kept_counts(outcomes, mask, d)
     usable, overlaps = by_source.any(axis=1), _overlaps(outcomes, mask, decoder.known)
     attention, output = (_sampled(counts, outcomes.exact) for counts in (by_source, by_feature))
     if outcomes.readout:
+        if isinstance(decoder, TermDecoder) or "kept" in (decoder.known or ()):
+            fits, variance = _mitigated_terms(terms, mask, d, rng)
+        else:
 
-        def means(part: Outcomes) -> Floats:
-            return np.hstack([one.mean for one in _mitigated(part, mask, d, decoder.known)])
+            def means(part: Outcomes) -> Floats:
+                return np.hstack([one.mean for one in _mitigated(part, mask, d, decoder.known)])
 
-        noise = np.split((bootstrap(means, outcomes, rng) ** 2).sum(axis=0), [mask.shape[1]], axis=1)
-        fits = _mitigated(outcomes, mask, d, decoder.known)
+            variance = (bootstrap(means, outcomes, rng) ** 2).sum(axis=0)
+            fits = _mitigated(outcomes, mask, d, decoder.known)
+        noise = np.split(variance, [mask.shape[1]], axis=1)
         attention, output = (
             Distributions(fit.mean, np.maximum(fit.variance + own, raw.variance / 2))
             for fit, own, raw in zip(fits, noise, (attention, output), strict=True)
@@ -115,11 +132,24 @@ def _decode(decoder: RowDecoder, outcomes: Outcomes, mask: Flags, d: int, rng: n
         usable &= attention.mean.any(axis=1) & (output.mean.any(axis=1) | (d == 0))
     if not usable.all():
         binding = int(np.argmin(usable))
-        raise too_few_kept(decoder, binding, f"kept no usable shot out of {total[binding]:,.0f}")
+        shots = sum(part.table()[binding] for _, part in terms)
+        raise too_few_kept(decoder, binding, f"kept no usable shot out of {shots:,.0f}")
     # A row with one allowed source, or an output with one feature, is certain.
     attention.variance[~mask | (mask.sum(axis=1, keepdims=True) == 1)] = 0
     output.variance[:] *= d > 1
     return Rows(attention, output, (by_source.sum(axis=1) / total).clip(max=1), overlaps)
+
+
+def _mixed_counts(terms: Terms, mask: Flags, d: int) -> tuple[Floats, Floats, Floats]:
+    """All shots, and those kept by source and by feature, of one circuit that is as good as the mixture."""
+    worth = np.array([decoder.share_of_row / part.table().clip(1e-300) for decoder, part in terms])[..., None]
+    by_source, by_feature = map(
+        np.array, zip(*(_kept_counts(part, mask, d) for _, part in terms), strict=True)
+    )
+    first, second = ((worth**power * by_source).sum(axis=(0, 2)) for power in (1, 2))
+    # Shots of unequal weights tell as much as fewer shots of equal weights (Kish).
+    total = np.divide(first, second, out=np.ones(len(mask)), where=second > 0)
+    return total, *(total[:, None] * (worth * counts).sum(axis=0) for counts in (by_source, by_feature))
 
 
 def _sampled(counts: Floats, exact: bool) -> Distributions:
@@ -155,26 +185,70 @@ def _mitigated(
     outcomes: Outcomes, mask: Flags, d: int, known: dict[str, Floats] | None
 ) -> tuple[Distributions, Distributions]:
     """Attention and output with noise taken out. The variances are what the calibration misses."""
-
-    def distribution(part: Outcomes, register: str, size: int) -> Distributions:
-        chances, misfit = calibrated_distributions(part, register, None if known is None else known[register])
-        missed = misfit.sum(axis=1, keepdims=True) / misfit.shape[1] ** 2
-        return Distributions(chances[:, :size], missed.repeat(size, axis=1))
-
     outcomes = kept(outcomes, "flag_bits")
-    source = distribution(outcomes, "source_bits", mask.shape[1])
+    source = _distribution(outcomes, "source_bits", mask.shape[1], known)
     mean = variance = np.zeros((len(mask), 0))
     if d:
         # A shot that noise sent to a masked source carries that token's value, and must not reach the output.
-        mean, variance = distribution(outcomes.among("source_bits", mask), "value_bits", d)
+        mean, variance = _distribution(outcomes.among("source_bits", mask), "value_bits", d, known)
+    attention = Distributions(shares((source.mean * mask).clip(0)), source.variance)
+    return attention, _with_residual(Distributions(mean, variance), outcomes, known)
+
+
+def _mitigated_terms(
+    terms: Terms, mask: Flags, d: int, rng: np.random.Generator
+) -> tuple[tuple[Distributions, Distributions], Floats]:
+    """As :func:`_mitigated`, but calibrated before post-selection. Beside it is the variance from shots."""
+    decoders, weights = [decoder for decoder, _ in terms], np.array([one.share_of_row for one, _ in terms])
+    # Without probes, each flag bit is corrected for its own misreading.
+    measured = [part if decoder.known is None else with_one_flag(part) for decoder, part in terms]
+    heaviest = int(np.argmax(weights))
+
+    def among_kept(parts: Sequence[Outcomes], register: str, allowed: Flags) -> Distributions:
+        found = [kept_chances(part, register, one.known) for one, part in zip(decoders, parts, strict=True)]
+        chances, missed = np.array(found).swapaxes(0, 1)[..., : allowed.shape[1]] * allowed
+        # The terms repeat the same gates, so what their calibrations miss adds up and does not average out.
+        chances, error = np.tensordot(weights, chances, 1).clip(0), np.tensordot(weights, np.sqrt(missed), 1)
+        share = chances.sum(axis=1, keepdims=True).clip(1e-100)
+        return Distributions(shares(chances), np.minimum(error / share, 0.5) ** 2)
+
+    def fit(parts: Sequence[Outcomes]) -> tuple[Distributions, Distributions]:
+        attention, value = among_kept(parts, "source_bits", mask), Distributions(*np.zeros((2, len(mask), 0)))
+        if d:
+            value = among_kept(parts, "value_bits", np.ones((1, d), dtype=bool))
+        # No gate joins the residual to the rest, so all shots of one circuit serve for it.
+        return attention, _with_residual(value, parts[heaviest], decoders[heaviest].known)
+
+    if measured[0].exact:
+        return fit(measured), np.zeros((len(mask), mask.shape[1] + d))
+    draws = [
+        np.hstack([one.mean for one in fit([resampled(part, rng) for part in measured])])
+        for _ in range(RESAMPLES)
+    ]
+    return fit(measured), np.var(draws, axis=0, ddof=1)
+
+
+def _distribution(
+    outcomes: Outcomes, register: str, size: int, known: dict[str, Floats] | None
+) -> Distributions:
+    chances, misfit = calibrated_distributions(outcomes, register, None if known is None else known[register])
+    missed = misfit.sum(axis=1, keepdims=True) / misfit.shape[1] ** 2
+    return Distributions(chances[:, :size], missed.repeat(size, axis=1))
+
+
+def _with_residual(
+    value: Distributions, outcomes: Outcomes, known: dict[str, Floats] | None
+) -> Distributions:
+    """The output. Where there is a residual, its gate picks between the value and the row's own token."""
+    mean, variance = value
     if "choice_bits" in outcomes.registers:
         choice, misfit = calibrated_distributions(outcomes, "choice_bits", (known or {}).get("gate"))
-        gate, residual = shares(choice.clip(0))[:, 1:], distribution(outcomes, "residual_bits", d)
+        gate = shares(choice.clip(0))[:, 1:]
+        residual = _distribution(outcomes, "residual_bits", mean.shape[1], known)
         by_gate = misfit[:, 1:] / 4 * (mean - residual.mean) ** 2
         mean = gate * mean + (1 - gate) * residual.mean
         variance = gate**2 * variance + (1 - gate) ** 2 * residual.variance + by_gate
-    attention = Distributions(shares((source.mean * mask).clip(0)), source.variance)
-    return attention, Distributions(shares(mean.clip(0)), variance)
+    return Distributions(shares(mean.clip(0)), variance)
 
 
 def _overlaps(outcomes: Outcomes, mask: Flags, known: dict[str, Floats] | None) -> Means | None:

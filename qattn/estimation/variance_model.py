@@ -107,7 +107,7 @@ class VarianceModel:
         cls,
         logits: NoisyLogits,
         means: Mapping[Quantity, Means],
-        kept_share: Floats,
+        kept_share: Floats | None,
         targets: Sequence[Target],
         loads: Mapping[Part, Floats],
         cautious: bool,
@@ -117,9 +117,10 @@ class VarianceModel:
         Args:
             logits: The rows, and their scores so far.
             means: The overlaps and norms behind them.
-            kept_share: The share of each row's shots that is kept.
+            kept_share: The share of each row's shots that is kept, or None where no row runs.
             targets: The rows whose error counts.
-            loads: The vectors of the parts after the source, if the rows are cut.
+            loads: The vectors of the parts after the source, if the rows are cut. Where no row runs,
+                those of the tokens that are read.
             cautious: Whether a source that may weigh more than it seems adds to the error, as it must
                 where an error is promised. Otherwise it only draws shots from the others.
         """
@@ -135,7 +136,9 @@ class VarianceModel:
             jacobian = SoftmaxJacobian(
                 attention, None if target == "attention" else problem.gate * problem.value_rows()
             )
-            if loads and target == "output":
+            if kept_share is None:
+                own = _token_terms(problem, attention, loads) if target == "output" else {}
+            elif loads and target == "output":
                 own = _load_terms(problem, attention, kept_share, loads)
             else:
                 mean = jacobian.mean
@@ -207,6 +210,15 @@ def _one_shot_of_scores(
     if (overlap := means.get("overlap")) is not None:
         one_shot["overlap"] = factor**2 * overlap.variance * overlap.shots
     return one_shot, slopes.get("query_norm", np.zeros(gain.shape))
+
+
+def _token_terms(problem: RowProblem, attention: Floats, loads: Mapping[Part, Floats]) -> dict[str, Term]:
+    return {
+        part: mixed_term(problem.gate * attention, _one_shot(vectors))
+        if part == "tokens"
+        else _each_row((1 - problem.gate) ** 2 * _one_shot(vectors))
+        for part, vectors in loads.items()
+    }
 
 
 def _load_terms(

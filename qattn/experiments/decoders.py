@@ -86,6 +86,8 @@ class RowDecoder:
         known: For each register, its probabilities in each probe without noise, where there are probes.
             ``"gate"`` has those of ``choice_bits``, where the probes differ in the residual's gate.
             ``"overlaps"`` has the overlap of each source, where the row measures its own scores.
+            ``"kept"`` has the share of each probe's shots that is kept. With it, shots are calibrated
+            before they are post-selected.
         tests: The uses of the Hadamard test in one shot.
         bias_bound: The bound on the route's relative bias of the attention weights.
         route: The settings that were worked out, for the result.
@@ -99,6 +101,27 @@ class RowDecoder:
     bias_bound: float = 0.0
     route: Document = field(default_factory=dict)
     kind: Literal["row"] = "row"
+
+    @property
+    def share_of_row(self) -> float:
+        """What its circuit weighs among all the circuits of its rows."""
+        return 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class TermDecoder(RowDecoder):
+    """Each binding gives one term of a row, which is a mixture of circuits.
+
+    The row is the sum over its terms of ``weight`` times the chance of a kept shot with each reading.
+    ``kept_share`` is that of the whole row.
+    """
+
+    weight: float = 1.0
+    kind: Literal["term"] = "term"  # type: ignore[assignment]
+
+    @property
+    def share_of_row(self) -> float:
+        return self.weight
 
 
 #: The probability vectors that a cut row is made of: attention rows, tokens (or their value rows), the
@@ -116,7 +139,7 @@ class LoadDecoder:
         vectors: The vector of each binding, counted through all sequences.
         prefixes: The value of the higher bits in each binding.
         lower_bits: The number of bits below those that are measured.
-        cut: The most qubits in a part.
+        cut: The most qubits in a part, or 0 for a token that is a circuit and is read whole.
         known: The probabilities in each probe without noise, where there are probes.
         entries: The entry that each reading of each binding stands for, where those were shuffled.
     """
@@ -217,14 +240,17 @@ class SampleDecoder:
     tests: ClassVar[int] = 0
 
 
-Decoder: TypeAlias = MeanDecoder | RowDecoder | LoadDecoder | PairDecoder | ReadingDecoder | SampleDecoder
+Decoder: TypeAlias = (
+    MeanDecoder | RowDecoder | TermDecoder | LoadDecoder | PairDecoder | ReadingDecoder | SampleDecoder
+)
 
 
 def circuit_kind(decoder: Decoder) -> str:
     """Whether it reads ``"scores"``, ``"values"`` of states, or ``"rows"``."""
     if isinstance(decoder, MeanDecoder | PairDecoder):
         return "scores"
-    return "values" if isinstance(decoder, ReadingDecoder) else "rows"
+    of_state = isinstance(decoder, ReadingDecoder) or (isinstance(decoder, LoadDecoder) and not decoder.cut)
+    return "values" if of_state else "rows"
 
 
 @cache

@@ -9,7 +9,7 @@ from qiskit.circuit import QuantumCircuit, QuantumRegister, Qubit
 
 from qattn._util.arrays import Floats
 from qattn.circuits.angles import LoadAngles
-from qattn.circuits.loading import append_load, read
+from qattn.circuits.loading import Load, append_load, read, target_count
 from qattn.circuits.multiplexer import MultiplexedRy
 from qattn.circuits.schmidt import MAX_QUBITS, StateAngles, append_state, schmidt_angles
 from qattn.circuits.tree import pad, tree_angles, width
@@ -55,5 +55,20 @@ class MeasuredLoad(Template):
         data = QuantumRegister(self.load.targets, "data")
         circuit = QuantumCircuit(data, name="load")
         append_either(circuit, self.load, data)
+        read(circuit, data)
+        return circuit
+
+
+@dataclass(frozen=True, eq=False)
+class MeasuredToken(Template):
+    """A token that is a circuit, prepared on the register ``data`` and measured."""
+
+    token: Load
+    own_tokens = "token"
+
+    def circuit(self) -> QuantumCircuit:
+        data = QuantumRegister(target_count(self.token), "data")
+        circuit = QuantumCircuit(data, name="token")
+        append_load(circuit, self.token, data)
         read(circuit, data)
         return circuit

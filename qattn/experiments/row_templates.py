@@ -11,6 +11,7 @@ from qattn.circuits.amplification import amplitude_amplification
 from qattn.circuits.angles import Angles, LoadAngles
 from qattn.circuits.feedforward import feedforward_register
 from qattn.circuits.loading import Load
+from qattn.circuits.poisson import poisson_register
 from qattn.circuits.postselect import postselect_register
 from qattn.circuits.qsvt import qsvt_register
 from qattn.circuits.residual import gated_residual
@@ -53,6 +54,19 @@ class FeedForwardSource(Template):
 
     def circuit(self) -> QuantumCircuit:
         return feedforward_register(self.start, self.tests, self.table)
+
+
+@dataclass(frozen=True, eq=False)
+class RepeatedTests(Template):
+    """One term of ``softmax="poisson"``."""
+
+    start: LoadAngles
+    test: Template
+    count: int
+    negative: bool
+
+    def circuit(self) -> QuantumCircuit:
+        return poisson_register(self.start, self.test.circuit(), self.count, negative=self.negative)
 
 
 @dataclass(frozen=True, eq=False)

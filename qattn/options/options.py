@@ -299,8 +299,10 @@ class Options:
         for option, route in (("softmax", self.softmax), ("estimator", self.estimator)):
             for name, need in route.needs.items() if route else ():
                 if name == "projection" and quantum_input:
-                    compiling.insert(0, Mention(option, given[option]))
-                elif given.get(name, need.choice) != need.choice:
+                    if route and not route.takes_circuits:
+                        compiling.insert(0, Mention(option, given[option]))
+                    continue
+                if given.get(name, need.choice) != need.choice:
                     raise ValueError(
                         Message(
                             "{route} {reason}, so it goes with {needed}. {unfit} goes with {others}",

@@ -15,6 +15,8 @@ SOFTMAXES: dict[str, str | type] = {
     "postselect": "qattn.planning.softmaxes.postselect:PostSelect",
     "feedforward": "qattn.planning.softmaxes.feedforward:FeedForward",
     "qsvt": "qattn.planning.softmaxes.qsvt:QSVT",
+    "poisson": "qattn.planning.softmaxes.poisson:Poisson",
+    "host": "qattn.planning.softmaxes.host:Host",
 }
 #: The same for each score. A layer names the one that it has.
 SCORES: dict[str, str | type] = {
@@ -45,12 +47,14 @@ class Route:
         needs: What it needs of other options, which also becomes their default.
         reloads: Measured scores go through the host to the rows.
         dynamic: Its circuits branch on measurements.
+        takes_circuits: It takes tokens that are circuits, and then needs nothing of ``projection``.
     """
 
     name: ClassVar[str]
     needs: ClassVar[Mapping[str, Need]] = {}
     reloads: ClassVar[bool] = True
     dynamic: ClassVar[bool] = False
+    takes_circuits: ClassVar[bool] = False
 
 
 @dataclass(frozen=True)

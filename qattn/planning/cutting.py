@@ -37,7 +37,7 @@ def choose_cut(problem: RowProblem, score: Score | None, softmax: Softmax, setti
     source = softmax.qubits(problem, score)
     test, row = (
         Size(0, 0) if score is None else score.size(settings),
-        _whole_row(problem, source, options.values),
+        _whole_row(problem, source, options.values) if softmax.runs_rows else Size(0, 0),
     )
     row_obstacle = "tokens that are circuits" if problem.quantum_input else None
     if options.values == "feedforward":

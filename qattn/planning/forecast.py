@@ -10,7 +10,7 @@ import numpy as np
 from qattn._util.arrays import Floats, shares
 from qattn.estimation.means import Means
 from qattn.estimation.variance_model import Shots
-from qattn.experiments.decoders import LoadDecoder, ReadingDecoder, RowDecoder, circuit_kind
+from qattn.experiments.decoders import LoadDecoder, ReadingDecoder, RowDecoder, TermDecoder
 from qattn.experiments.experiment import Experiment
 from qattn.planning.budget import circuit_of
 from qattn.planning.head import Estimate, Head
@@ -33,10 +33,11 @@ def predicted_head(
     head = head.after(
         decoders, {} if score is None else score.expected(experiments, mask, settings), settings
     )
-    if "rows" not in map(circuit_kind, decoders):
+    if not head.ends_with(experiments, settings):
         return head
     if score is not None and not settings.options.softmax.reloads:
-        overlaps = dot_products(score) * mask
+        # These rows do not depend on measured scores, so the scores' noise does not reach them.
+        overlaps = (head.scores().values if head.means else dot_products(score)) * mask
         head = replace(head, means={"overlap": Means(overlaps, mask.astype(float), np.zeros(mask.shape))})
 
     scores = head.scores().values
@@ -68,7 +69,7 @@ def predicted_head(
         output_stderr=errors[1] / MEAN_ERROR_OF_NORMAL,
         success_rate=np.ones(mask.shape[:2]),
         bias_bound=0.0,
-        route=head.notes.to_dict(),
+        route=head.route(),
     )
     return replace(head, estimate=estimate)
 
@@ -80,6 +81,9 @@ def _mean_errors(head: Head, rows: list[Floats], variances: list[Floats]) -> lis
     """
     problem, scores, rng = head.problem, head.scores(), np.random.default_rng(0)
     values, deviation = problem.gate * problem.value_rows(), np.sqrt(scores.own)
+    variances = [
+        np.broadcast_to(variance, mean.shape) for mean, variance in zip(rows, variances, strict=True)
+    ]
     # The shots of a whole, noiseless row that would leave the same variance.
     shots = [
         np.rint(((mean * (1 - mean)).sum(axis=-1) / variance.sum(axis=-1).clip(1e-30)).clip(1, 1e15))
@@ -100,9 +104,16 @@ def _mean_errors(head: Head, rows: list[Floats], variances: list[Floats]) -> lis
 def expected_row_shots(experiments: Sequence[Experiment], floors: Shots, settings: Settings) -> Shots:
     """What the shots of a round's rows or loads are worth, in the shapes of ``floors``."""
     worth: Shots = {}
+    # For rows that are mixtures: the variance from all their terms' shots, and what calibration misses.
+    variance, missed = np.zeros((2, np.size(floors.get("source", ()))))
     for experiment in experiments:
         decoder, name = experiment.decoder, circuit_of(experiment)
-        if isinstance(decoder, RowDecoder) or (isinstance(decoder, LoadDecoder) and not decoder.lower_bits):
+        if isinstance(decoder, TermDecoder):
+            shots = experiment.shots_by_index()[:, 0] * shot_worth(experiment, settings)
+            variance[decoder.rows] += decoder.weight**2 / shots
+            missed[decoder.rows] += decoder.weight * np.sqrt(missed_variance(experiment, settings))
+            worth[name] = 1 / (variance + missed**2).clip(1e-30).reshape(floors[name].shape)
+        elif isinstance(decoder, RowDecoder) or (isinstance(decoder, LoadDecoder) and not decoder.lower_bits):
             owners = decoder.rows if isinstance(decoder, RowDecoder) else decoder.vectors
             shots = experiment.shots_by_index()[: len(owners), 0] * shot_worth(experiment, settings)
             shots = shots / (1 + shots * missed_variance(experiment, settings))

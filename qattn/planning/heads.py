@@ -14,6 +14,7 @@ from qattn.model.problem import Problem
 from qattn.planning.forecast import predicted_head
 from qattn.planning.head import Estimate, Head
 from qattn.planning.plan import Spent
+from qattn.planning.precision import ScoreShots, least_pair_shots
 from qattn.planning.rounds import next_round
 from qattn.planning.settings import Settings
 from qattn.planning.state_head import StateHead
@@ -45,7 +46,12 @@ class Heads:
                     # Heads share their layer's time by their pairs, less that of its two or three jobs.
                     layer = seconds * head.slack**2
                     seconds = max(layer - 3 * JOB_SECONDS, layer / 20) * head.problem.mask.sum() / pairs
-                experiments += next_round(head, number, seconds, settings, rng)
+                own = next_round(head, number, seconds, settings, rng)
+                if not own and head.score is not None:
+                    # No row runs, and a pilot took all that was planned. A last round must still follow it.
+                    least = head.score.even_shots(head.problem.mask, least_pair_shots(settings))
+                    own = head.score_experiments(number, ScoreShots(least), settings, rng)
+                experiments += own
         return experiments
 
     def measured(

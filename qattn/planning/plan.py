@@ -195,6 +195,6 @@ def _check_enough_kept(experiment: Experiment) -> None:
     """Refuse rows that hold their own Hadamard tests, if post-selection would leave them next to nothing."""
     decoder, shots = experiment.decoder, experiment.shots
     if isinstance(decoder, RowDecoder) and decoder.tests and shots is not None:
-        worst = int(np.argmin(decoder.kept_share))
+        worst, shots = int(np.argmin(decoder.kept_share)), np.rint(shots / decoder.share_of_row)
         if decoder.kept_share[worst] < min(_LOW_SHARE, _HOPELESS_KEPT / shots[worst]):
-            raise too_few_kept(decoder, worst, f"would keep almost none of its {shots[worst]:,} shots")
+            raise too_few_kept(decoder, worst, f"would keep almost none of its {shots[worst]:,.0f} shots")

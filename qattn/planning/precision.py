@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qattn._util.arrays import Floats, Integers
+from qattn._util.arrays import Flags, Floats, Integers
 from qattn._util.messages import Message
 from qattn.estimation.allocation import (
     LEAST_KEPT,
@@ -143,8 +143,8 @@ def least_pair_shots(settings: Settings) -> int:
     return least if estimator is None else max(least, 64) * len(schedule(estimator.depth))
 
 
-def coherent_row_shots(problem: RowProblem, sources: Sources, precision: float, settings: Settings) -> Floats:
-    """The rows' shots on a route that reloads nothing. They suit the flattest rows, so no pilot is needed."""
+def coherent_row_shots(one_shot: Floats, mask: Flags, sources: Sources, precision: float) -> Floats:
+    """The rows' shots on a route that reloads nothing. One kept shot leaves the variances ``one_shot``."""
     if sources.bias_bound >= precision:
         raise ValueError(
             Message(
@@ -154,10 +154,8 @@ def coherent_row_shots(problem: RowProblem, sources: Sources, precision: float, 
                 wanted=precision,
             )
         )
-    allowed = problem.mask.sum(axis=-1)
-    flat = problem.mask / allowed[..., None]
-    if settings.options.attention_precision is None:
-        flat = np.full((*allowed.shape, problem.d), 1 / problem.d)
-    kept = smallest(lambda shots: delivered(flat * (1 - flat) / shots) / (precision - sources.bias_bound / 4))
-    shots = max(kept, LEAST_KEPT) / sources.kept_share.reshape(allowed.shape)
+    allowed = mask.sum(axis=-1)
+    share = sources.kept_share if sources.least_share is None else sources.least_share
+    kept = smallest(lambda shots: delivered(one_shot / shots) / (precision - sources.bias_bound / 4))
+    shots = max(kept, LEAST_KEPT) / share.reshape(allowed.shape)
     return np.maximum(shots, 30 * allowed)

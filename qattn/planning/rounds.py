@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from qattn.estimation.amplitude import schedule
-from qattn.estimation.variance_model import Shots, Target
+from qattn.estimation.variance_model import Shots
 from qattn.experiments.experiment import Experiment
 from qattn.options.options import DEFAULT_SHOTS
 from qattn.planning.budget import shot_costs, shots_for_seconds
@@ -16,8 +15,6 @@ from qattn.planning.head import Head
 from qattn.planning.precision import (
     LEAST_NORM_SHOTS,
     ScoreShots,
-    coherent_row_shots,
-    shots_for_precision,
     top_up,
 )
 from qattn.planning.scores.score import Score
@@ -58,15 +55,12 @@ def _shots_due(
     options, score, problem = settings.options, head.score, head.problem
     precision = head.precision(settings)
     if not head.softmax.reloads and precision:
-        shots = coherent_row_shots(problem, head.sources(settings), precision, settings)
-        return head.even_row_shots(shots.mean(), settings) | {"source": shots}
+        return head.shots_without_reload(settings)
     if head.softmax.reloads and score is not None:
         if seconds is not None:
             return _shots_for_seconds(head, score, seconds, settings, rng)
         if precision:
-            targets: list[Target] = ["output" if options.precision else "attention"]
-            model = partial(head.variance_model, targets, settings)
-            return shots_for_precision(problem, score, head.means, model, head.rounds, precision, settings)
+            return head.shots_for_precision(settings)
         if not head.means:
             return ScoreShots(score.even_shots(problem.mask, options.shots))
     return head.even_row_shots(options.shots or DEFAULT_SHOTS, settings)

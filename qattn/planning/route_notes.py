@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -36,17 +37,27 @@ class RouteNotes:
         qubits, cut, uncalibrated = self.qubits, set(self.cut), set(self.uncalibrated)
         for decoder in decoders:
             what = circuit_kind(decoder)
-            if isinstance(decoder, MeanDecoder | LoadDecoder) and decoder.cut is not None:
+            if isinstance(decoder, MeanDecoder | LoadDecoder) and decoder.cut:
                 qubits, cut = max(qubits, decoder.cut), cut | {what}
             # A mitigated load goes without probes only where it has no two-qubit gate, and a pair of states
             # only where mirrors calibrate it.
-            probed = getattr(decoder, "known", None) is not None or (
-                isinstance(decoder, LoadDecoder | PairDecoder) and settings.mitigated
+            needs_none = isinstance(decoder, PairDecoder) or (
+                isinstance(decoder, LoadDecoder) and decoder.cut
             )
+            probed = getattr(decoder, "known", None) is not None or (needs_none and settings.mitigated)
             if settings.capabilities.noisy and not probed:
                 with_scores = isinstance(decoder, RowDecoder) and "tests" in decoder.route
                 uncalibrated |= {what, "scores"} if with_scores else {what}
         return RouteNotes(qubits, frozenset(cut), frozenset(uncalibrated))
+
+    def warn_if_uncalibrated(self, settings: Settings) -> None:
+        """Say so when mitigation was wanted, and some circuits had no probes."""
+        if settings.mitigated and self.uncalibrated:
+            warnings.warn(
+                f"the {_listed(self.uncalibrated)} of this route cannot be calibrated, so the error bars "
+                "leave out their gate errors and may be far too small",
+                stacklevel=2,
+            )
 
     def to_dict(self) -> Document:
         """The entries of a result's ``route``."""

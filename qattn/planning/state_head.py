@@ -59,7 +59,7 @@ class StateHead(Head):
         self, number: int, due: ScoreShots, settings: Settings, rng: np.random.Generator
     ) -> list[Experiment]:
         experiments = super().score_experiments(number, due, settings, rng)
-        if settings.options.precision and not self.rounds:
+        if settings.options.precision and self.softmax.reloads and not self.rounds:
             experiments += self._readings(number, self.even_row_shots(_PILOT_SHOTS, settings), settings, rng)
         return experiments
 
@@ -96,7 +96,7 @@ class StateHead(Head):
             done = replace(done, estimate=replace(done.estimate, readings=seen))
         return done
 
-    def with_output(self, rows: Rows, measurements: Sequence[Measurement]) -> tuple[Rows, Floats]:
+    def with_output(self, rows: Rows, values: Floats) -> tuple[Rows, Floats]:
         attention, noise = rows.attention
         output = self.values.output(attention, {part: one.mean for part, one in self.seen.items()})
         variance = np.zeros(self._shape)
@@ -107,13 +107,17 @@ class StateHead(Head):
         variance += SoftmaxJacobian(attention, attended).scattered(noise / (1 - attention).clip(0.05))
         return replace(rows, output=Distributions(output, variance)), attended
 
+    def one_shot_of_output(self) -> Floats:
+        # A row's pick of a token and that token's reading each leave up to this much.
+        return np.broadcast_to(2 * self.values.largest_variances(), self._shape)
+
     def expected_output(self, attention: Floats, rng: np.random.Generator) -> Floats:
         return self.values.output(attention, {part: self._means(part) for part in self._parts})
 
     def variance_model(self, targets: Sequence[Target], settings: Settings) -> tuple[VarianceModel, Shots]:
         attended, count = self.values.gate * self._means("tokens"), self._shape[-1]
         rows = replace(self.problem, values=attended, w_v=np.eye(count))
-        kept_share = self.sources(settings).kept_share.reshape(self._shape[:2])
+        kept_share = self.kept_share(settings)
         logits = NoisyLogits(rows, self.scores())
         model = VarianceModel.of(
             logits, self.means, kept_share, targets, {"tokens": attended}, settings.options.seconds is None

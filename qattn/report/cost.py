@@ -16,7 +16,7 @@ from qattn.compilation.compiler import Compiler
 from qattn.compilation.dispatch import Pub
 from qattn.compilation.staging import workload
 from qattn.compilation.targets import has_errors
-from qattn.experiments.decoders import PairDecoder, ReadingDecoder, SampleDecoder
+from qattn.experiments.decoders import PairDecoder, ReadingDecoder, SampleDecoder, TermDecoder
 from qattn.experiments.experiment import Experiment
 from qattn.planning.settings import Settings
 from qattn.planning.signal import signal
@@ -167,6 +167,8 @@ def noise_warnings(rounds: Sequence[Sequence[Experiment]], settings: Settings) -
     experiments = (one for experiments in rounds for one in experiments)
     for experiment in sorted(experiments, key=lambda one: signal(one, settings)):
         name, decoder, left = experiment.name, experiment.decoder, signal(experiment, settings)
+        if isinstance(decoder, TermDecoder) and decoder.tests > decoder.route["mean_tests"] + 1:
+            continue  # A mixture's deeper circuits weigh ever less, so it is judged by a middling one.
         restored = isinstance(decoder, PairDecoder) and decoder.near_misses
         if name not in notes and left < (LEAST_MIRROR if restored else LEAST_SUCCESS):
             notes[name] = Message(

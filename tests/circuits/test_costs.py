@@ -29,6 +29,7 @@ COSTS = {
         "``2^(a+1) (2^b - 1) - b`` CX",
         lambda a, b: 4 * (2 ** (a + 1) * (2**b - 1) - b),
     ),
+    "poisson_register": ("``2^(a+1) (2^b - 1) - b`` CX", lambda a, b: 2 * (2 ** (a + 1) * (2**b - 1) - b)),
     "value_channel": ("``(2^a + 2^b) (2^b - 1) - 2b`` CX", lambda a, b: (2**a + 2**b) * (2**b - 1) - 2 * b),
     "learnable_value_channel": (
         "``(2^a + 2^b) (2^b - 1) - 2b`` CX",

@@ -38,6 +38,12 @@ ROUTES = {
     "amplified": (LAYER, X, COMPILED | {"softmax": qattn.PostSelect(amplify="standard")}),
     "feedforward softmax": (LAYER, X, {"softmax": qattn.FeedForward(2), "values": "compiled", "shots": 500}),
     "qsvt": (LAYER, X, {"softmax": qattn.QSVT(0.1), "values": "compiled", "shots": 500}),
+    "poisson": (
+        qattn.Attention.random(2, seed=0, beta=0.05),
+        X,
+        {"softmax": "poisson", "values": "compiled"},
+    ),
+    "host": (LAYER, X, {"softmax": "host"}),
     "feedforward values": (LAYER, X, {"projection": "compiled", "values": "feedforward"}),
     "amplitude": (LAYER, X, {"estimator": qattn.AmplitudeEstimation(1), "values": "compiled"}),
     "cut rows": (LAYER, X3, PACKED | {"projection": "compiled", "cut": 2}),
@@ -82,6 +88,13 @@ def test_a_layer(ibm, route):
     for name in ("attention", "output"):
         stderr = getattr(result, f"{name}_stderr")
         assert_within_error_bars(getattr(result, name), stderr, getattr(exact, name), result.bias_bound)
+
+
+@pytest.mark.parametrize(("softmax", "version"), [("postselect", 2), ("poisson", 3), ("host", 3)])
+def test_a_record_has_the_oldest_version_that_knows_its_softmax(path, softmax, version):
+    result = qattn.run(LAYER, X, softmax=softmax, record=path)
+    assert json.loads(path.read_text())["version"] == version
+    assert np.array_equal(qattn.Job.load(path).result().output, result.output)
 
 
 @pytest.mark.parametrize("cut", ["auto", 2])

@@ -198,6 +198,10 @@ PRIMITIVES: dict[str, tuple[str, Callable[[Example], QuantumCircuit]]] = {
         "One row by four tests and feed-forward",
         lambda e: circuits.feedforward_register(e.n, e.tests(), circuits.feedforward_table(1.0, 4)[0]),
     ),
+    "poisson_register": (
+        "One row's term of two tests, in the exact mixture",
+        lambda e: circuits.poisson_register(e.n, e.tests(), 2),
+    ),
     "qsvt_register": ("One row coherently, within 0.1%", _qsvt),
     "value_channel": ("The values, in two loads", lambda e: circuits.value_channel(e.tokens(), e.columns())),
     "learnable_value_channel": (

@@ -16,7 +16,7 @@ from qattn._util.arrays import Floats, Integers, shares
 from qattn.circuits.tree import pad, width
 from qattn.experiments.decoders import LoadDecoder, Part
 from qattn.experiments.experiment import Experiment, probe_count, typical_shots
-from qattn.experiments.load_template import MeasuredLoad, cheapest_load
+from qattn.experiments.load_template import MeasuredLoad, MeasuredToken, cheapest_load
 from qattn.model.problem import RowProblem
 from qattn.planning.cutting import level_bits
 from qattn.planning.settings import Settings
@@ -68,6 +68,30 @@ def load_experiments(
             experiments.append(
                 _experiment(decoder, shares(level[owners, prefixes, :entries]), each, settings, rng)
             )
+    return experiments
+
+
+def token_experiments(
+    head: int, problem: RowProblem, shots: Mapping[Part, Integers], settings: Settings
+) -> list[Experiment]:
+    """An experiment that reads each token that is a circuit, where the host mixes the values."""
+    experiments = []
+    for part, due in shots.items():
+        tokens = problem.values if part == "tokens" else problem.residual
+        assert tokens is not None
+        experiments += [
+            Experiment(
+                "value",
+                MeasuredToken((token,)),
+                LoadDecoder(head, part, np.array([number]), np.zeros(1, np.int64), 0, 0),
+                1,
+                None if settings.options.exact else due[:, number],
+                calibrate_readout=settings.mitigated,
+                calibration_shots=int(due[0, number]),
+                pooled=True,
+            )
+            for number, token in enumerate(tokens[0])
+        ]
     return experiments
 
 

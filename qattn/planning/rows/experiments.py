@@ -7,7 +7,7 @@ import numpy as np
 from qattn._util.arrays import Integers
 from qattn.circuits.encoding import encoding_angles, sequence_angles
 from qattn.circuits.values import value_angles
-from qattn.experiments.decoders import RowDecoder
+from qattn.experiments.decoders import RowDecoder, TermDecoder
 from qattn.experiments.experiment import Experiment, typical_shots
 from qattn.experiments.row_templates import FeedForwardValues, Residual, RowTemplate, ValueChannel
 from qattn.model.problem import RowProblem
@@ -26,11 +26,13 @@ def row_experiments(
 ) -> list[Experiment]:
     """The experiments that give each row its shots, of shape ``(sequences, n)``."""
     options, n, experiments = settings.options, problem.mask.shape[1], []
-    stop_early = options.softmax.reloads and not (settings.mitigated or options.keep_counts)
-    for group, source in sources.groups:
+    circuits = [(term, due, *group) for term, due in sources.terms(shots) for group in term.groups]
+    for term, due, group, source in circuits:
         for places in bindings_by_circuit(group, problem, settings):
             rows = group[places]
-            own_shots = None if shots is None else shots.ravel()[rows]
+            only_kept = options.softmax.reloads or term.weight is not None
+            stop_early = only_kept and not (settings.mitigated or options.keep_counts)
+            own_shots = None if due is None else due.ravel()[rows]
             experiment = Experiment(
                 "row",
                 RowTemplate(
@@ -38,12 +40,12 @@ def row_experiments(
                     _values(problem, rows // n, options.values),
                     _residual(problem, rows),
                 ),
-                row_decoder(head, rows, sources),
+                row_decoder(head, rows, term),
                 len(rows),
                 own_shots,
                 calibrate_readout=settings.mitigated,
                 calibration_shots=0 if own_shots is None else typical_shots(own_shots),
-                pooled=settings.pooled,
+                pooled=settings.pooled or term.weight is not None,
                 postselect="flag_bits" if stop_early else None,
             )
             if settings.mitigated and sources.probes is not None and not problem.quantum_input:
@@ -55,9 +57,8 @@ def row_experiments(
 
 def row_decoder(head: int, rows: Integers, sources: Sources) -> RowDecoder:
     """The decoder for these rows, without probes."""
-    return RowDecoder(
-        head, rows, sources.kept_share[rows], None, sources.tests, sources.bias_bound, sources.route
-    )
+    fields = head, rows, sources.kept_share[rows], None, sources.tests, sources.bias_bound, sources.route
+    return RowDecoder(*fields) if sources.weight is None else TermDecoder(*fields, weight=sources.weight)
 
 
 def bindings_by_circuit(rows: Integers, problem: RowProblem, settings: Settings) -> list[Integers]:

@@ -36,7 +36,7 @@ def with_probes(experiment: Experiment, prober: Prober, rng: np.random.Generator
         row = replace(row, residual=replace(row.residual, eta=Angles(np.array([row.residual.eta]))))
         experiment = replace(experiment, template=row)
     trials = _random_angles(row, rng)
-    source, of_source = prober(row.source, trials.source)
+    source, of_source = prober(row.source, trials.source, rng)
     trials = replace(trials, source=source)
     if isinstance(row.values, FeedForwardValues):
         return _with_probe_circuits(experiment, decoder, trials, of_source, row.values, rng)
@@ -85,7 +85,8 @@ def _most_peaked(
 ) -> tuple[RowTemplate, dict[str, Floats]]:
     """That many of the candidates, and what their registers read."""
     known = _known(trials, of_source)
-    peak = (known["source_bits"] ** 2).sum(axis=1)
+    # Post-selected probes come in the range of the data, and a choice of the most peaked would leave it.
+    peak = np.ones(len(known["kept"])) if "kept" in known else (known["source_bits"] ** 2).sum(axis=1)
     if isinstance(trials.values, ValueChannel):
         # Peaked features spread the probes over the columns of w_v. Peaked values would crowd at one.
         features = known["source_bits"][:, None] @ _chances(trials.values.tokens)

@@ -6,20 +6,26 @@ from collections.abc import Mapping, Sequence
 from typing import Self
 
 import numpy as np
+from qiskit.circuit import QuantumCircuit
 
-from qattn._util.arrays import Flags, Floats, Integers
+from qattn._util.arrays import Array, Flags, Floats, Integers
 from qattn._util.messages import Message
 from qattn.circuits.ansatz import Ansatz
+from qattn.circuits.rotations import Rotations
 from qattn.circuits.tree import width
 from qattn.estimation.means import Means
 from qattn.experiments.decoders import Quantity
 from qattn.experiments.experiment import Experiment
+from qattn.model.formula import weight_matrices
+from qattn.model.inputs import unit_scale
 from qattn.model.problem import ScoreProblem, are_circuits
 from qattn.planning.scores.encoding import ScoreEncoding, score_encoding
 from qattn.planning.scores.expected import expected_means, flat_means
 from qattn.planning.scores.experiments import score_experiments
+from qattn.planning.scores.in_rows import RowTests, state_tests, vector_tests
 from qattn.planning.scores.score import Score, Size
 from qattn.planning.settings import Settings
+from qattn.states.prepared import Gates, States
 
 
 class DotScore(Score):
@@ -87,8 +93,43 @@ class DotScore(Score):
             return Message("{tokens:superposed}")
         return Message("{projection:block} further") if cut == 2 and len(self.quantities) > 1 else None
 
+    def row_tests(self) -> RowTests:
+        problem = self.problem
+        if not are_circuits(problem.queries):
+            return vector_tests(*self.unit_vectors())
+        tokens = [
+            [(gates := Rotations.of(token), gates.angles()) for token in side.ravel()]
+            for side in (problem.queries, problem.keys)
+        ]
+        w_q, w_k = weight_matrices(problem.w_q, problem.w_k)
+        weights = _as_gates(w_q, w_k, problem.queries.flat[0].num_qubits)
+        queries = States.of(tokens[0], problem.queries.shape)
+        same = problem.keys is problem.queries and not weights
+        keys = queries if same else States.of(tokens[1], problem.keys.shape, *weights)
+        return state_tests(queries, keys, fidelity=False)
+
     def unit_vectors(self) -> tuple[Floats, Floats]:
         return self.encoding.queries, self.encoding.keys
+
+
+def _as_gates(w_q: Array, w_k: Array, qubits: int) -> list[Gates]:
+    """The gates of the unitary that both weights come to in a score, or none for the identity."""
+    w_q, w_k = (w / (np.linalg.norm(w, 2) or 1) for w in (unit_scale(w_q), unit_scale(w_k)))
+    matrix, identity = w_q.conj().T @ w_k, np.eye(2**qubits)
+    if matrix.shape != identity.shape or not np.allclose(matrix.conj().T @ matrix, identity, 0, 1e-10):
+        raise ValueError(
+            Message(
+                "a test inside a row cannot divide by norms, so tokens that are circuits need w_q and w_k to "
+                "be multiples of unitaries on all {qubits} of their qubits; {softmax:compiled} and "
+                "{softmax:host} take any weights",
+                qubits=qubits,
+            )
+        )
+    if np.allclose(matrix, identity, 0, 1e-13):
+        return []
+    circuit = QuantumCircuit(qubits)
+    circuit.unitary(matrix, circuit.qubits)
+    return [(gates := Rotations.of(circuit), gates.angles())]
 
 
 def _plain_test(qubits: int) -> Size:

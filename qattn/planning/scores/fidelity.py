@@ -7,6 +7,7 @@ import numpy as np
 from qattn._util.arrays import Floats
 from qattn.experiments.state_templates import FidelityTest, Preparation
 from qattn.experiments.statistics import Statistic
+from qattn.planning.scores.in_rows import RowTests, state_tests
 from qattn.planning.scores.states import Probes, StateScore, turned_mirrors
 
 
@@ -26,6 +27,9 @@ class Fidelity(StateScore):
         known = np.linspace(-0.25, 1.45, count).clip(1e-3, 1)
         zeros = known[:, None] ** rng.dirichlet(np.ones(self.qubits), count)
         return *turned_mirrors(query, key, zeros, rng), known
+
+    def row_tests(self) -> RowTests:
+        return state_tests(self.pairs.queries, self.pairs.keys, fidelity=True)
 
     def one_shot(self, scores: Floats, gain: float) -> Floats:
         return scores * (1 - gain * scores) / gain

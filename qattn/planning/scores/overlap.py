@@ -9,6 +9,7 @@ import numpy as np
 from qattn._util.arrays import Floats
 from qattn.experiments.state_templates import OverlapTest, Preparation
 from qattn.experiments.statistics import Statistic
+from qattn.planning.scores.in_rows import RowTests, state_tests
 from qattn.planning.scores.states import Probes, StateScore
 
 
@@ -31,6 +32,9 @@ class Overlap(StateScore):
         keys = key.bit_strings(blank)
         turns = np.column_stack([keys.rows[:, :-1], np.arccos(known) * (-1) ** np.arange(count)])
         return query.bit_strings(blank), replace(keys, turns=keys.turns.with_values(turns)), known
+
+    def row_tests(self) -> RowTests:
+        return state_tests(self.pairs.queries, self.pairs.keys, fidelity=False)
 
     def one_shot(self, scores: Floats, gain: float) -> Floats:
         return 1 / gain**2 - scores**2

@@ -14,6 +14,7 @@ from qattn.estimation.means import Means
 from qattn.estimation.scores import cells_in_use, measured_means
 from qattn.experiments.decoders import Quantity
 from qattn.experiments.experiment import Experiment, Measurement
+from qattn.planning.scores.in_rows import RowTests
 from qattn.planning.settings import Settings
 
 
@@ -97,6 +98,15 @@ class Score(ABC):
     def obstacle(self, settings: Settings, cut: int | None = None) -> str | None:
         """What keeps its circuits from being cut at all, or to that many qubits."""
         return None
+
+    def row_tests(self) -> RowTests:
+        """Its test under a source register, for a softmax that repeats it in the row's circuit."""
+        raise ValueError(
+            Message(
+                "no single test has this score as its chance, so it goes with {softmax:compiled}, "
+                "{softmax:postselect} or {softmax:host}"
+            )
+        )
 
     def unit_vectors(self) -> tuple[Floats, Floats]:
         """The queries and keys, for a softmax that tests them itself."""

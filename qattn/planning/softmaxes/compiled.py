@@ -31,5 +31,7 @@ class Compiled(Softmax):
         return Sources([(np.arange(len(logits)), load)], np.ones(len(logits)), probes=_probes)
 
 
-def _probes(source: LoadedSource, trials: LoadedSource) -> tuple[Template, dict[str, Floats]]:
+def _probes(
+    source: LoadedSource, trials: LoadedSource, rng: np.random.Generator
+) -> tuple[Template, dict[str, Floats]]:
     return trials, {"source_bits": prepared_states(trials.row)[:, 0] ** 2}

@@ -82,7 +82,9 @@ class FeedForward(TestsInTheRow):
         )
 
 
-def _probes(source: FeedForwardSource, trials: FeedForwardSource) -> tuple[Template, dict[str, Floats]]:
+def _probes(
+    source: FeedForwardSource, trials: FeedForwardSource, rng: np.random.Generator
+) -> tuple[Template, dict[str, Floats]]:
     """Random pairs, whose source starts as evenly as that of any row."""
     widest = np.argmax((prepared_states(source.start)[:, 0] ** 2 > 1e-12).sum(axis=1))
     trials = replace(trials, start=source.start[np.full(len(trials.tests.values), widest)])

@@ -28,9 +28,9 @@ class TestsInTheRow(Softmax):
         assert score is not None
         return super().qubits(problem, score) + width(score.unit_vectors()[1].shape[-1]) + 2
 
-    def _loads(self, problem: RowProblem, score: Score | None) -> tuple[float, LoadAngles, LoadAngles]:
-        """``beta``, the load of each row's allowed sources, and that of the pair for each source."""
-        if problem.beta is None or score is None:
+    def _beta(self, problem: RowProblem, has_score: bool = True) -> float:
+        """The one inverse temperature of all pairs."""
+        if problem.beta is None or not has_score:
             raise ValueError(
                 Message(
                     "{softmax:{name}} has one temperature for all pairs and no additive mask; "
@@ -38,10 +38,16 @@ class TestsInTheRow(Softmax):
                     name=self.name,
                 )
             )
+        return problem.beta
+
+    def _loads(self, problem: RowProblem, score: Score | None) -> tuple[float, LoadAngles, LoadAngles]:
+        """``beta``, the load of each row's allowed sources, and that of the pair for each source."""
+        beta = self._beta(problem, score is not None)
+        assert score is not None
         (queries, keys), m = score.unit_vectors(), problem.mask.shape[-1]
         pairs = np.stack(np.broadcast_arrays(queries[:, :, None], keys[:, None]), axis=-2)
         tests = tree_angles(pairs.reshape(-1, 2 * m, pairs.shape[-1]), width(m) + 1, simplify=True)
-        return problem.beta, encoding_angles(problem.mask.reshape(-1, m), simplify=True), tests
+        return beta, encoding_angles(problem.mask.reshape(-1, m), simplify=True), tests
 
     def _kept_share(self, problem: RowProblem, score: Score | None, beta: float) -> Floats:
         """The share of each row's shots that is kept, if a best possible score always is."""

@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 
-from qattn._util.arrays import Floats, Integers
+from qattn._util.arrays import Flags, Floats, Integers, shares
 from qattn._util.checks import as_count, as_real
 from qattn._util.messages import Mention, Message
-from qattn.circuits.amplification import fixed_point_phases, standard_phases
+from qattn.circuits.amplification import amplified_share, fixed_point_phases, standard_phases
 from qattn.circuits.encoding import encoding_angles
 from qattn.circuits.postselect import stage_angles
+from qattn.circuits.tree import pad, prepared_states
 from qattn.experiments.capabilities import Capabilities
 from qattn.experiments.row_templates import PostSelectedSource
 from qattn.experiments.template import Template
@@ -81,11 +83,13 @@ class PostSelect(Softmax):
     ) -> Sources:
         logits = row_logits(problem, scores)
         mask, rows = problem.mask.reshape(logits.shape), np.arange(len(logits))
-        stages = stage_angles(logits, self._fractions(problem.beta), mask)
+        fractions = self._fractions(problem.beta)
+        stages, probes = stage_angles(logits, fractions, mask), partial(_probes, logits, mask, fractions)
         start, allowed = encoding_angles(mask, simplify=True), mask.sum(axis=1)
         share = (np.exp(logits).sum(axis=1) / allowed).clip(max=1)
         if self.amplify is None or not stages:
-            return Sources([(rows, PostSelectedSource(start, stages))], share, route={"stages": len(stages)})
+            source = PostSelectedSource(start, stages)
+            return Sources([(rows, source)], share, route={"stages": len(stages)}, probes=probes)
         if self.amplify == "fixed-point":
             # A row's best source is always kept, so the template need not depend on the scores.
             phases, share = [fixed_point_phases(1 / allowed.max())] * len(rows), np.full(len(rows), 0.95)
@@ -98,7 +102,7 @@ class PostSelect(Softmax):
             alike = rows[iterations == count]
             groups.append((alike, PostSelectedSource(start, stages, tuple(phases[alike[0]])).bound(alike)))
         settled = {"stages": len(stages), "amplify": self.amplify, "iterations": int(iterations.max())}
-        return Sources(groups, share, route=settled)
+        return Sources(groups, share, route=settled, probes=probes)
 
     def _fractions(self, beta: float | None) -> list[float]:
         """Each stage's part of the logits."""
@@ -120,3 +124,24 @@ class PostSelect(Softmax):
                 "no stages give the uniform row, which is the layer only at beta = 0; use at least one"
             )
         return [weight / sum(weights) for weight in weights]
+
+
+def _probes(
+    logits: Floats,
+    mask: Flags,
+    fractions: Sequence[float],
+    source: PostSelectedSource,
+    trials: PostSelectedSource,
+    rng: np.random.Generator,
+) -> tuple[Template, dict[str, Floats]]:
+    """The rows themselves, shuffled and a little warmer or colder. Errors depend on how peaked a row is."""
+    if not fractions:
+        return trials, {"source_bits": prepared_states(trials.start)[:, 0] ** 2}
+    like = rng.choice(len(logits), len(trials.start.values))
+    allowed, own = mask[like], logits[like] * rng.uniform(0.7, 1.3, (len(like), 1))
+    for row, places in zip(own, allowed, strict=True):
+        row[places] = rng.permutation(row[places])
+    kept = pad(np.exp(own) * shares(allowed.astype(float)), 2**source.start.targets)
+    known = {"source_bits": shares(kept), "kept": amplified_share(kept.sum(axis=1), source.phases or ())}
+    start = encoding_angles(mask, simplify=True)[like]
+    return replace(trials, start=start, stages=stage_angles(own, fractions, allowed)), known

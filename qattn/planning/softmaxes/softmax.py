@@ -7,6 +7,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, TypeAlias
 
+import numpy as np
+
 from qattn._util.arrays import Floats, Integers
 from qattn._util.storage import Document
 from qattn.circuits.tree import width
@@ -16,9 +18,9 @@ from qattn.model.problem import RowProblem
 from qattn.options.routes import Route
 from qattn.planning.scores.score import Score
 
-#: Is given the template of some rows' source, and the same with random angles. It returns the probes that
-#: those angles make, and for each register what it reads in their kept shots without noise.
-Prober: TypeAlias = Callable[[Any, Any], tuple[Template, dict[str, Floats]]]
+#: Is given the template of some rows' source, the same with random angles, and random numbers. It returns as
+#: many probes, and what they give without noise, as in ``RowDecoder.known``.
+Prober: TypeAlias = Callable[[Any, Any, np.random.Generator], tuple[Template, dict[str, Floats]]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +34,8 @@ class Sources:
         bias_bound: The bound on the relative bias of the attention weights.
         route: The settings that were worked out, for the result.
         probes: How the rows are calibrated, or None if they cannot be.
+        least_share: Where ``kept_share`` is a guess, the least that it can be. A precision is planned by it.
+        weight: For one of the :meth:`terms` of a mixture, its weight in the sum.
     """
 
     groups: list[tuple[Integers, Template]]
@@ -40,6 +44,12 @@ class Sources:
     bias_bound: float = 0.0
     route: Document = field(default_factory=dict)
     probes: Prober | None = None
+    least_share: Floats | None = None
+    weight: float | None = None
+
+    def terms(self, shots: Integers | None) -> list[tuple[Sources, Integers | None]]:
+        """The circuits to run for rows with these shots, each with its own. Only a mixture has several."""
+        return [(self, shots)]
 
 
 class Softmax(Route, ABC):
@@ -49,11 +59,13 @@ class Softmax(Route, ABC):
     devices and reports then work with it.
 
     Attributes:
+        runs_rows: Without rows, the host takes the softmax of the measured scores and mixes the values.
         is_load: The source is a plain load, and so can be cut like any other.
         reports_scores: Where it reloads nothing, whether its rows also measure the scores. If they do not,
             the scores come from tests of their own.
     """
 
+    runs_rows: ClassVar[bool] = True
     is_load: ClassVar[bool] = False
     reports_scores: ClassVar[bool] = False
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qattn._util.arrays import Array, Floats, Integers, shares
+from qattn._util.messages import Message
 from qattn.backends.simulators.noiseless.shots import draw_without_replacement
 from qattn.experiments.experiment import Experiment
 from qattn.experiments.outcomes import Outcomes, draw, register_widths
@@ -75,6 +76,10 @@ class Shots(NamedTuple):
         registers, outcome, offset = register_widths(experiment.circuit), 0 * self.binding, 0
         for name, bits in registers.items():
             outcome, offset = outcome | self.readings[name] << offset, offset + bits
+        if offset > 63:
+            raise ValueError(
+                Message("{keep_counts} holds shots of up to 63 bits, and these have {bits}", bits=offset)
+            )
         return Outcomes(registers, experiment.bindings, self.binding, outcome, self.weight)
 
     def _split(self, register: str, chances: Floats, which: Integers, rng: np.random.Generator) -> Shots:

@@ -7,6 +7,7 @@ residual, and each shot then takes its value from the outcomes of the source tha
 
 from __future__ import annotations
 
+import pickle
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -17,7 +18,7 @@ from qattn._util.arrays import Floats, Integers, shares
 from qattn.backends.simulators.noiseless.probabilities import ROUND_OFF
 from qattn.backends.simulators.noiseless.row_counts import Chances, Shots, drawn_shots
 from qattn.backends.simulators.noiseless.shots import draw_by_group
-from qattn.backends.simulators.noiseless.simulator import Run, Simulator, counted, joined, sampled
+from qattn.backends.simulators.noiseless.simulator import Run, Simulator, Table, counted, joined, sampled
 from qattn.circuits.angles import Angles, Level, LoadAngles
 from qattn.circuits.row import read_once
 from qattn.circuits.superposed import superpose
@@ -27,6 +28,7 @@ from qattn.experiments.outcomes import Outcomes, SummedRows, draw
 from qattn.experiments.row_templates import (
     FeedForwardValues,
     LoadedSource,
+    RepeatedTests,
     Residual,
     RowTemplate,
     ValueChannel,
@@ -50,6 +52,7 @@ class RowSimulator:
     def __init__(self, simulator: Simulator) -> None:
         self._simulator = simulator
         self._value_tables: dict[tuple[int, ...], Floats] = {}
+        self._one_test: dict[bytes, Floats] = {}
 
     def outcomes(
         self, experiment: Experiment, rng: np.random.Generator, done: Callable[[int], None]
@@ -103,9 +106,26 @@ class RowSimulator:
             table = chances if shots is None else draw(shots, chances, rng)
             done(experiment.bindings)
             return Outcomes.from_table({"source_bits": row.source.row.targets}, table)
+        if isinstance(row.source, RepeatedTests) and row.source.count and experiment.postselect:
+            outcomes = self._repeated(row.source, experiment, rng)
+            done(experiment.bindings)
+            return outcomes
         alone = Run(RowTemplate(row.source, None, None), experiment.bindings, experiment.postselect)
         tables = counted(self._simulator.tables([alone]), experiment.bindings, done)
         return joined(sampled(tables, shots, rng))
+
+    def _repeated(self, source: RepeatedTests, experiment: Experiment, rng: np.random.Generator) -> Outcomes:
+        """Tests between resets are independent, given the source. So simulating one is enough."""
+        once = Run(RowTemplate(replace(source, count=1), None, None), experiment.bindings)
+        if (key := pickle.dumps(once)) not in self._one_test:
+            self._one_test[key] = joined(self._simulator.tables([once])).table("source_bits", "flag_bits")
+        starts = self._one_test[key].sum(axis=-1)
+        kept = starts * shares(self._one_test[key])[..., 0] ** source.count
+        # Nothing else is read of a shot that fails a test, so they all count as failing the first.
+        chances = np.column_stack([kept, (starts - kept).sum(axis=1)])
+        weights = chances if experiment.shots is None else draw(experiment.shots, chances, rng)
+        registers = {"flag_bits": source.count, "source_bits": source.start.targets}
+        return joined([Table(registers, np.append(np.arange(kept.shape[1]) << source.count, 1), weights)])
 
     def _values(
         self, values: ValueChannel | FeedForwardValues, bindings: int, read_feature: bool
