@@ -10,7 +10,18 @@ from pathlib import Path
 from benchmarks.headline import PAGE, headline, marks
 from qattn._util.atomic import write_atomically
 
-SECTIONS = ("machine", "device", "states", "softmaxes", "gates", "speed", "shots", "routes", "noise", "fault_tolerant")
+SECTIONS = (
+    "machine",
+    "device",
+    "states",
+    "softmaxes",
+    "gates",
+    "speed",
+    "shots",
+    "routes",
+    "noise",
+    "fault_tolerant",
+)
 
 
 def put(page: Path, name: str, table: str) -> None:

@@ -20,6 +20,12 @@ settings.load_profile("qattn")
 
 
 @pytest.fixture(autouse=True)
+def own_records(monkeypatch, tmp_path_factory):
+    """No test leaves a job record in the home directory."""
+    monkeypatch.setenv("QATTN_JOBS", str(tmp_path_factory.getbasetemp() / "records"))
+
+
+@pytest.fixture(autouse=True)
 def repeatable(monkeypatch):
     """Runs without a seed still differ from each other, but in the same way each time that a test runs."""
     monkeypatch.setattr("qattn.api.setup.randbits", random.Random(0).getrandbits)

@@ -183,11 +183,15 @@ class SpyAer(AerSimulator):
 
 
 class Foreign(BackendV2):
-    """A backend that qattn knows nothing of. With ``hardware`` it neither takes nor reports a seed."""
+    """A backend that qattn knows nothing of. With ``hardware`` it has a queue, and takes no seed."""
 
     def __init__(self, target, hardware=False, max_circuits=None):
         super().__init__(name="foreign")
-        self._own, self._hardware, self._most, self.calls = target, hardware, max_circuits, []
+        self._own, self._most, self.calls = target, max_circuits, []
+        if hardware:
+            self.retrieve_job = {}.get
+        else:
+            self.options.update_options(seed_simulator=None)
 
     @property
     def target(self):
@@ -203,8 +207,6 @@ class Foreign(BackendV2):
 
     def run(self, circuits, **options):
         self.calls.append((circuits, options))
-        job = AerSimulator().run(circuits, **options)
-        if self._hardware:
-            for one in job.result().results:
-                one.seed_simulator = None
+        job = AerSimulator().run(circuits, **{"seed_simulator": 10**6 * len(self.calls)} | options)
+        job.result()
         return job

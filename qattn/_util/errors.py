@@ -46,7 +46,8 @@ class BudgetError(DeviceError, ValueError):
 
     Attributes:
         option: The option that sets the budget: ``"seconds"``, ``"max_seconds"``, or the sampler's
-            ``"max_execution_time"``, which holds for each job.
+            ``"max_execution_time"``, which holds for each job. With ``"total_shots"``, the figures are
+            executions in place of seconds.
         budget: Its value.
         needed: The further seconds that are needed.
         spent: The seconds that are spent already.
@@ -73,6 +74,14 @@ class BudgetError(DeviceError, ValueError):
 
     def _fault(self) -> str:
         option = Mention(self.option)
+        if self.option == "total_shots":
+            return Message(
+                "this run needs {total:,} executions, which is over {option:{budget}}; take fewer tokens, or "
+                "raise {option}",
+                total=int(self.spent + self.needed),
+                option=option,
+                budget=int(self.budget),
+            )
         return Message(
             "{what} needs about {total:g} s of device time{room}{spent}, which is over "
             "{option:{budget:g}}{doubt}; {cure}",

@@ -55,7 +55,8 @@ class ParameterShift(Passes):
         wrong = [f'{key}="{name}"' for key, name in options.names().items() if _ROUTE.get(key, name) != name]
         if wrong or options.planned:
             route = ", ".join(f'{key}="{name}"' for key, name in _ROUTE.items())
-            cause = wrong[0] if wrong else "seconds" if options.seconds else "a precision"
+            budget = "seconds" if options.seconds else "total_shots" if options.total_shots else "a precision"
+            cause = wrong[0] if wrong else budget
             raise ValueError(
                 f"the parameter-shift rule does not go with {cause}. It needs "
                 f"{route}, and a number of shots or None. For outputs alone, use torch.no_grad()"

@@ -25,7 +25,7 @@ from qattn.planning.forecast import MEAN_ERROR_OF_NORMAL
 from qattn.planning.layers import Layers
 from qattn.planning.plan import Plan
 from qattn.planning.settings import Settings
-from qattn.report.cost import costs_by_name, mirror_signal, noise_warnings
+from qattn.report.cost import assumed_timing, costs_by_name, mirror_signal, noise_warnings
 from qattn.report.fault_tolerant import checked_error
 from qattn.report.report import Report
 from qattn.results.result import Result
@@ -142,6 +142,8 @@ def resources(
         errors,
         synthesis_error,
         mirror_signal(rounds, settings),
+        sum(job.circuits for job in jobs),
+        assumed_timing(compiler),
     )
 
 

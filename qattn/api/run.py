@@ -49,7 +49,7 @@ def run(layer: Layer, x: Any, **options: Any) -> Result:
 
 
 def submit(layer: Layer, x: Any, **options: Any) -> Job[Result]:
-    """Start a run, and return as soon as IBM has the jobs of its first stage.
+    """Start a run, and return as soon as the device has the jobs of its first stage.
 
     :meth:`Job.result` sends the later stages, in this process or in any other that loads the record. A
     simulator or a fake device goes through the same record and stages, and is finished when this returns.

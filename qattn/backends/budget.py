@@ -9,42 +9,74 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import NamedTuple
 
 from qattn._util.errors import BudgetError
 from qattn.backends.record import Charge, Record
-from qattn.compilation.limits import JOB_SECONDS, MAX_CAP, least_cap
+from qattn.compilation.limits import (
+    FIRST_ROOM,
+    JOB_SECONDS,
+    MAX_CAP,
+    ROOM,
+    SMALL_SECONDS,
+    USUAL_SECONDS,
+    least_cap,
+)
 from qattn.compilation.stage import JobEntry
 from qattn.options.options import Options
 
 #: A job that was cancelled at its cap is sent again only with this many times that cap.
 AFTER_TIMEOUT = 1.5
-#: What finished jobs left of their caps buys more shots only if it is over this share of the budget. So in
-#: a run that goes as estimated, even the caps of all its jobs add up to no more than the budget.
+#: What finished jobs left of their caps buys more shots only if it is over this share of the budget.
 WORTH_SPENDING = 0.1
+#: How much longer a job may take for the starts of the parts that IBM splits it into.
+_SPLITTING = 1.1
 
 
 class Correction(NamedTuple):
-    """How the bills so far exceed their estimates: by some seconds for each job, and by a factor."""
+    """What the bills so far show.
+
+    Attributes:
+        overhead: The seconds by which each job exceeds its estimate.
+        factor: The factor by which it does besides.
+        longest: The estimate of the longest job that has been billed.
+        rounding: How much higher the true factor may be, since IBM bills whole seconds.
+    """
 
     overhead: float = 0.0
     factor: float = 1.0
+    longest: float = 0.0
+    rounding: float = 1.0
 
     @classmethod
     def of(cls, charges: Sequence[Charge]) -> Correction:
-        """What the jobs that ran to their end show. Bills under their estimates never shorten a cap."""
+        """By the jobs that ran to their end. Bills under their estimates never shorten a cap."""
         known = [(one.seconds, one.billed) for one in charges if one.done and one.billed is not None]
-        # IBM bills whole seconds, which the caps allow for already.
-        excess = sum(billed - math.ceil(seconds) for seconds, billed in known)
-        if excess <= 0:
+        if not known:
             return cls()
-        # A slow start makes a short job take twice its estimate, and says little about a long one.
-        overhead = min(excess / len(known), JOB_SECONDS)
-        return cls(overhead, 1 + (excess - overhead * len(known)) / sum(seconds for seconds, _ in known))
+        estimates, bills = zip(*known, strict=True)
+        excess = max(sum(bills) - sum(map(math.ceil, estimates)), 0)
+        # A slow start makes a very short job take twice its estimate, and says little about a long one.
+        overhead = min(excess / len(known), JOB_SECONDS) * (max(estimates) < SMALL_SECONDS / 2)
+        factor = 1 + (excess - overhead * len(known)) / sum(estimates)
+        rounding = sum(bills) / (overhead * len(known) + factor * sum(estimates))
+        return cls(overhead, factor, max(estimates), rounding)
 
-    def corrected(self, seconds: float) -> float:
-        """What a job of this estimate is expected to be billed."""
-        return self.overhead + self.factor * seconds
+    def room(self, seconds: float) -> float:
+        """The room for a job of this estimate. IBM splits long jobs, and a short one does not show that."""
+        if seconds <= 2 * self.longest:
+            return min(max(self.rounding, ROOM), FIRST_ROOM)
+        return max(FIRST_ROOM, _SPLITTING * self.rounding * (self.longest >= SMALL_SECONDS / 2))
+
+    def suffices(self, cap: float, seconds: float) -> bool:
+        """Whether a job ends within ``cap`` at the highest rate that the bills of longer jobs allow."""
+        highest = (self.overhead + self.factor * seconds) * max(self.rounding, 1)
+        return seconds <= self.longest and math.ceil(highest) <= cap
+
+    def least_cap(self, seconds: float) -> int:
+        """The least cap that is safe for a job of this estimate."""
+        return least_cap(self.overhead + self.factor * seconds, self.room(seconds))
 
 
 @dataclass(frozen=True)
@@ -84,17 +116,38 @@ class Budget:
     def check_forecast(self, job_cap: int | None) -> None:
         """Refuse a run unless each job of its forecast can get a cap that it is safe under."""
         estimates = [seconds for stage in self.forecast for seconds in stage]
-        if job_cap is not None and job_cap < (needed := least_cap(max(estimates, default=0.0))):
+        if job_cap is not None and job_cap < (needed := least_cap(max(estimates, default=0.0), FIRST_ROOM)):
             raise BudgetError("max_execution_time", job_cap, needed, capped=True)
         if self.option == "seconds":
             # Later rounds shrink to what the first one leaves.
             estimates = [JOB_SECONDS if k else one for k, stage in enumerate(self.forecast) for one in stage]
-        if self.seconds is not None and (needed := sum(map(least_cap, estimates))) > self.seconds:
+        if (
+            self.seconds is not None
+            and (needed := sum(map(Correction().least_cap, estimates))) > self.seconds
+        ):
             raise self.exceeded(needed, 0.0, capped=True)
 
     def check(self, record: Record, due: Sequence[JobEntry]) -> None:
         """Refuse jobs that are free, and so need no caps, if their estimates do not fit."""
         self._refuse_over(record, sum(job.seconds for job in due), capped=False)
+
+    def ready(self, record: Record, number: int, due: list[JobEntry]) -> list[JobEntry]:
+        """Those of the jobs that may go now. The others wait for bills, which show the rate and free room."""
+        if self.seconds is None:
+            return due
+        charges, (first, *others) = self._charges(record), record.stages[number].jobs
+        if not any(one.done for one in charges):
+            rest = [job.seconds for job in others]
+            is_trial = sum(rest) > 2 * SMALL_SECONDS and max(rest) > SMALL_SECONDS >= first.seconds
+            return [job for job in due if job is first] if is_trial else due
+        correction, left = Correction.of(charges), self.seconds - sum(one.cost for one in charges)
+        caps = accumulate(self._least_cap(job, charges, correction) for job in due)
+        fitting = due[: sum(total <= left for total in caps)]
+        if any(job.state in ("queued", "running") for job in (first, *others)):
+            return fitting
+        # A stage that cannot be finished is refused as a whole, before more of it is paid for.
+        expected = sum(correction.overhead + correction.factor * job.seconds for job in due)
+        return fitting if fitting and expected <= left else due
 
     def set_caps(
         self, record: Record, number: int, due: Sequence[JobEntry], job_cap: int | None = None
@@ -105,10 +158,15 @@ class Budget:
         least = [self._least_cap(job, charges, correction) for job in due]
         if job_cap is not None and job_cap < max(least) and not self.renewed:
             raise BudgetError("max_execution_time", job_cap, max(least), capped=True, cure=self.cure)
-        self._refuse_over(record, sum(least), capped=True)
-        later = (seconds for stage in self.forecast[number + 1 :] for seconds in stage)
-        wanted = sum(least) + sum(least_cap(correction.corrected(seconds)) for seconds in later)
         left = math.inf if self.seconds is None else self.seconds - sum(one.cost for one in charges)
+        if len(due) == 1 and not due[0].earlier and correction.suffices(left, due[0].seconds):
+            # A last job goes with less room, where a refusal would leave the run with no result.
+            least = [int(min(least[0], left))]
+        self._refuse_over(record, sum(least), capped=True)
+        later = [seconds for stage in self.forecast[number + 1 :] for seconds in stage]
+        for stage in record.stages[number : number + 1]:
+            later += [job.seconds for job in stage.jobs if job.state == "unsent" and job not in due]
+        wanted = sum(least) + sum(correction.least_cap(seconds) for seconds in later)
         # What finished jobs left of their caps is handed out again only where it is needed.
         if left - _unused(charges) >= wanted:
             left -= _unused(charges)
@@ -125,11 +183,14 @@ class Budget:
         # The finished jobs of this round are among what is being planned.
         charges = [one for one in self._charges(record) if not (one.done and one.stage == number)]
         left = self.seconds - sum(one.cost for one in charges)
-        if _unused(charges) <= WORTH_SPENDING * self.seconds:
+        if _unused(charges) <= max(WORTH_SPENDING * self.seconds, 1):
             left -= _unused(charges)
-        if correction != Correction():
+        if (correction.overhead, correction.factor) != (0, 1):
             jobs = max(sum(map(len, self.forecast[number:])), 1)
-            left = (left - jobs * (least_cap(correction.overhead) + 1)) / correction.factor
+            left = (left - jobs * (least_cap(correction.overhead) + 0.5)) / correction.factor
+        if number or self.earlier:
+            # A plan leaves its later rounds the narrow room.
+            left *= ROOM / correction.room(min(left, USUAL_SECONDS))
         return max(left, 0.0)
 
     def _charges(self, record: Record) -> list[Charge]:
@@ -138,7 +199,7 @@ class Budget:
     def _least_cap(self, job: JobEntry, charges: Sequence[Charge], correction: Correction) -> int:
         reached = [one.cap or 0 for one in charges if one.timed_out and one.id in job.earlier]
         longer = math.ceil(AFTER_TIMEOUT * max(reached, default=0))
-        return min(max(least_cap(correction.corrected(job.seconds)), longer), MAX_CAP)
+        return min(max(correction.least_cap(job.seconds), longer), MAX_CAP)
 
     def _refuse_over(self, record: Record, needed: float, *, capped: bool) -> None:
         charges = self._charges(record)

@@ -44,6 +44,7 @@ class Engine:
         backend: What it transpiles for, if that is known.
         sampler_options: The caller's options for IBM's sampler, or None where jobs have no options.
         remote: Its jobs wait in a queue and are billed, so that every run keeps a record.
+        tags_jobs: It can :meth:`find` a job whose id was never written down.
         provisional: Its device was chosen among several, for the work that was known then.
     """
 
@@ -52,6 +53,7 @@ class Engine:
     backend: BackendV2 | None = None
     sampler_options: Document | None = None
     remote = False
+    tags_jobs = True
     provisional = False
 
     def execute(
@@ -111,7 +113,7 @@ class Engine:
         """The jobs that run a round."""
         assert self.compiler is not None
         shots = sum(one.shots.sum(dtype=float) for one in experiments if one.shots is not None)
-        split = self.compiler.real or 0 < shots <= _MOST_SHOTS_TO_SPLIT
+        split = self.compiler.real or self.remote or 0 < shots <= _MOST_SHOTS_TO_SPLIT
         return make_stage(experiments, self.compiler, context, self.sampler_options, split)
 
     # Jobs.
@@ -120,6 +122,11 @@ class Engine:
     def job_cap(self) -> int | None:
         """The most seconds that the caller allows any one job."""
         return (self.sampler_options or {}).get("max_execution_time")
+
+    @property
+    def bills_time(self) -> bool:
+        """Whether its jobs are billed by the second, and so get caps."""
+        return self.remote
 
     @property
     def bills_waiting(self) -> bool:

@@ -18,6 +18,14 @@ class Unavailable(DeviceError):
     """IBM did not answer, or asked for patience. The same call may work later."""
 
 
+class Unusable(DeviceError):
+    """One job is gone, or its result is wrong in form. The other jobs are not affected."""
+
+
+class TooManyCircuits(DeviceError):
+    """A device refused a job, and may take its circuits in smaller jobs."""
+
+
 def retry(call: Callable[[], T]) -> T:
     """The value of a call that is safe to repeat, tried again while IBM is unavailable."""
     for pause in PAUSES:

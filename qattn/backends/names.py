@@ -25,6 +25,7 @@ from qattn.backends.simulators.choice import (
     realistic_names,
     simulator_for,
 )
+from qattn.compilation.targets import is_queued
 
 
 def resolve(
@@ -95,12 +96,22 @@ def resolve(
             needs_feedforward=needs_feedforward,
             fits=fits,
         )
+    if isinstance(backend, BackendV2) and is_queued(backend):
+        from qattn.backends.provider import ProviderEngine
+
+        return ProviderEngine(backend, pass_manager=pass_manager, sampler_options=sampler_options)
     return simulator_for(backend, executor, pass_manager, sampler_options)
 
 
 def reopen(record: Record, backend: object, pass_manager: PassManager | None) -> Engine:
     """The engine that goes on with a record, on the caller's ``backend`` if one is given."""
     if record.instance is None:
+        is_given = isinstance(backend, Engine) or getattr(backend, "name", None) == record.backend
+        if record.needs_device and not is_given:
+            raise ValueError(
+                f"This run's jobs are on {record.backend}, which qattn cannot open by its name. Carry on in "
+                "Python, with that device: Job.load(path, backend=device)."
+            )
         options = record.sampler_options or None
         return resolve(backend or record.backend, pass_manager=pass_manager, sampler_options=options)
     from qattn.backends.ibm.device import Device

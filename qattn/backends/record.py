@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import secrets
 import shlex
 from collections.abc import Iterator
@@ -42,7 +43,7 @@ class Charge(BaseModel):
     """
 
     stage: int
-    id: Annotated[str, Field(pattern=r"^[\w-]+$")] | None
+    id: Annotated[str, Field(min_length=1)] | None
     seconds: float
     cap: Count | None
     billed: Annotated[float, Field(ge=0)] | None = None
@@ -125,6 +126,11 @@ class Record(BaseModel):
     replaced: list[ReplacedStage] = []
     result: Document | None = None
 
+    @property
+    def needs_device(self) -> bool:
+        """Whether its jobs are paid for on a device that cannot be opened by its name."""
+        return bool(self.forecast) and self.instance is None
+
     def context(self, number: int, before: int | None = None) -> str:
         """What ties the stage of that number to this run, and to the stages in ``replaced[:before]``."""
         own = (one for one in self.replaced[:before] if one.number == number)
@@ -163,9 +169,13 @@ class RecordFile:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).expanduser().resolve()
         self._id: str | None = None
+        self._needs_device = False
 
     def command(self, words: str) -> str:
-        """A command for this record, as one would type it."""
+        """A command for this record, as one would type it. Only Python can give it another maker's device."""
+        if self._needs_device:
+            method = "resend" if "--resend" in words else words.replace("collect", "result")
+            return f"`Job.load({str(self.path)!r}, backend=device).{method}()`"
         return f"`qattn {words} {shlex.quote(str(self.path))}`"
 
     def check_free(self) -> None:
@@ -186,7 +196,7 @@ class RecordFile:
         with self._locked():
             self.check_free()
             self.write(record)
-        self._id = record.id
+        self._id, self._needs_device = record.id, record.needs_device
 
     def read(self) -> Record:
         """The record as it is now."""
@@ -202,6 +212,10 @@ class RecordFile:
         lost = {name for one in models for name in type(one).model_fields.keys() - one.model_fields_set}
         if lost := lost - (_NEW_IN_VERSION_2 if version == 1 else set()):
             raise self.damaged(f"it lacks {', '.join(sorted(lost))}")
+        # IBM's client puts an id in a URL. Other makers' ids have any form.
+        for charge in record.charges() if record.instance else ():
+            if not re.fullmatch(r"[\w-]+", charge.id or "-"):
+                raise self.damaged(f"the id {charge.id!r:.40} is not one of IBM's")
         if version == 1 and record.task is not None and isinstance(record.task.get("traits"), dict):
             traits = record.task.pop("traits")
             record.task["capabilities"] = {name: value for name, value in traits.items() if name != "ideal"}
@@ -213,17 +227,12 @@ class RecordFile:
                 raise self.damaged(f"stage {number + 1} {error}") from None
         if self._id not in (None, record.id):
             raise ValueError(f"{self.path} now holds the record of another run. Put the earlier file back.")
-        self._id = record.id
+        self._id, self._needs_device = record.id, record.needs_device
         return record
 
     def write(self, record: Record) -> None:
         """Replace the record. Call this inside :meth:`editing`."""
-        # Version 3 adds only other tasks, softmaxes and statistics, so all else opens in earlier releases.
-        has_statistics = any("statistics" in key for stage in record.stages for key in stage.keys)
-        softmax = (record.task or {}).get("options", {}).get("softmax", {}).get("name", "compiled")
-        terms = any(one["kind"] == "term" for stage in record.stages for one in stage.decoders or ())
-        is_new = has_statistics or terms or softmax not in ("compiled", "postselect", "feedforward", "qsvt")
-        version = 3 if is_new else (record.task or {}).get("version", 2)
+        version = 3 if _is_new(record) else (record.task or {}).get("version", 2)
         write_json(self.path, "job", {"version": version} | record.model_dump(mode="json"))
 
     def finish(self) -> Record:
@@ -291,7 +300,8 @@ class UnwrittenRecord(RecordFile):
     """A record that stays in memory, so that it can be neither damaged nor taken up."""
 
     def __init__(self, record: Record) -> None:
-        self.path, self._record = Path(os.devnull), record
+        super().__init__(os.devnull)
+        self._record = record
 
     def read(self) -> Record:
         return self._record
@@ -310,3 +320,16 @@ class UnwrittenRecord(RecordFile):
     @contextmanager
     def _locked(self) -> Iterator[None]:
         yield
+
+
+def _is_new(record: Record) -> bool:
+    """Whether releases that know only version 2 would misread a record. All others still open there."""
+    options = (record.task or {}).get("options", {})
+    softmax = options.get("softmax", {}).get("name", "compiled")
+    return (
+        record.needs_device
+        or "total_shots" in options
+        or softmax not in ("compiled", "postselect", "feedforward", "qsvt")
+        or any("statistics" in key for stage in record.stages for key in stage.keys)
+        or any(one["kind"] == "term" for stage in record.stages for one in stage.decoders or ())
+    )

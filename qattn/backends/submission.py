@@ -19,7 +19,7 @@ from qattn._util.messages import Message
 from qattn.backends import errors, tracking
 from qattn.backends.budget import Budget
 from qattn.backends.engine import Engine
-from qattn.backends.errors import Unavailable, retry
+from qattn.backends.errors import TooManyCircuits, Unavailable, Unusable, retry
 from qattn.backends.record import Charge, Record, RecordFile
 from qattn.backends.relocation import put_aside
 from qattn.compilation.stage import JobEntry, Stage
@@ -59,7 +59,7 @@ class Submission:
         progress: Progress | None = None,
     ) -> None:
         self.file, self.engine, self.budget, self._seed, self._progress = file, engine, budget, seed, progress
-        #: Whether jobs on dead qubits wait for the rest of their stage to end, to be placed anew.
+        #: Whether some jobs wait for others: for the first bill, or to be placed anew off dead qubits.
         self._held_back = False
 
     def send(self, number: int, planned: Round) -> None:
@@ -135,7 +135,7 @@ class Submission:
         return True
 
     def _hold_to_budget(self, record: Record, number: int, due: Sequence[JobEntry]) -> None:
-        if self.engine.remote:
+        if self.engine.bills_time:
             self.budget.set_caps(record, number, due, self.engine.job_cap)
         else:
             self.budget.check(record, due)
@@ -163,10 +163,17 @@ class Submission:
         deadline: float | None = None,
     ) -> None:
         stage, self._held_back = self.file.read().stages[number], False
-        pause, outage, accepted = POLL_SECONDS[0] * self.engine.remote, None, 0
+        # Other makers' backends include simulators, whose jobs are done in a moment.
+        pause = POLL_SECONDS[0] * (1.0 if self.engine.bills_time else 0.02 * self.engine.remote)
+        outage, accepted = None, 0
         try:
             while not enough(stage):
                 try:
+                    if self.budget.seconds and {bool(job.id) for job in stage.jobs} == {True, False}:
+                        # The jobs that were held back go by the bills of the others.
+                        with self.file.editing() as record:
+                            self._refresh(record)
+                        self._await_bills(deadline)
                     stage = self._step(number, planned)
                     outage = outage if any(job.state == "sending" for job in stage.jobs) else None
                 except Unavailable as error:
@@ -195,7 +202,7 @@ class Submission:
 
     def _await_bills(self, deadline: float | None) -> None:
         """Wait a little for bills, which come after their jobs' results. Until then a job counts in full."""
-        for pause in errors.PAUSES if self.engine.remote and not self.engine.bills_waiting else ():
+        for pause in errors.PAUSES if self.engine.bills_time and not self.engine.bills_waiting else ():
             if not tracking.open_bills(self.file.read()):
                 return
             if deadline is not None and time.monotonic() + pause > deadline:
@@ -227,13 +234,16 @@ class Submission:
                 rest = put_aside(record, number, planned())
                 stage = record.stages[number] = self._stage(record, number, rest)
                 sound = due = stage.jobs
+            if sound and self.engine.bills_time:
+                sound = self.budget.ready(record, number, sound)
             if sound:
-                self._hold_to_budget(record, number, due)
-                self._send(record, stage, sound)
+                self._hold_to_budget(record, number, sound)
+                self._send(record, number, sound)
             self._held_back = len(sound) < len(due)
             return stage
 
-    def _send(self, record: Record, stage: Stage, jobs: list[JobEntry]) -> None:
+    def _send(self, record: Record, number: int, jobs: list[JobEntry]) -> None:
+        stage = record.stages[number]
         with self.file.decoding():
             for job in jobs:
                 stage.job_pubs(job)
@@ -248,11 +258,26 @@ class Submission:
                 except DeviceError as error:
                     if error.refused:
                         job.state, job.sends = "unsent", job.sends - 1
+                        if isinstance(error, TooManyCircuits):
+                            stage.halve(job)
                         self.file.write(record)
+                    if isinstance(error, TooManyCircuits):
+                        continue
                     raise
                 job.state = "queued"
                 self.file.write(record)
+            if not self.engine.tags_jobs:
+                self._keep_finished(record, number)
         self.engine.close_batch()
+
+    def _keep_finished(self, record: Record, number: int) -> None:
+        """Take in the oldest jobs as they end, since the device may not find them after a crash."""
+        for job in (job for job in record.stages[number].missing if job.state == "queued"):
+            if self.engine.state(str(job.id)).state != "done":
+                return
+            job.state = "done"
+            self._fetch(number, record.stages[number], job)
+            self.file.write(record)
 
     def _refresh(self, record: Record) -> None:
         """Bring every job up to date, and write down each change before going on."""
@@ -263,7 +288,7 @@ class Submission:
                 self.engine.cancel(twin)
             if job.state == "sending":
                 job.missing_since = job.missing_since or time.time()
-                if time.time() - job.missing_since >= SETTLE_SECONDS:
+                if time.time() - job.missing_since >= SETTLE_SECONDS * self.engine.tags_jobs:
                     job.state = "unsent"
             if job.state == "done":
                 self._fetch(number, record.stages[number], job)
@@ -278,7 +303,12 @@ class Submission:
         own = np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, place))
         # The result of a private job can be read once, so nothing that may fail comes after it.
         job.billed = self.engine.billed(str(job.id))
-        if (counts := self.engine.counts(stage, job, own, self._progress)) is None:
+        try:
+            counts = self.engine.counts(stage, job, own, self._progress)
+        except Unusable as error:
+            job.state, job.reason = "failed", str(error)
+            return
+        if counts is None:
             job.state, job.reason = "failed", "It ran, but IBM has no result for it."
         else:
             job.receive(counts)

@@ -84,5 +84,5 @@ def _describe(job: JobEntry) -> str:
     elif job.state == "cancelled":
         what = "was cancelled"
     else:
-        what, reason = "failed", reason or "IBM gave no reason"
+        what, reason = "failed", reason or "the device gave no reason"
     return f"Job {job.id} {what}{f': {reason}' if reason else ''}."

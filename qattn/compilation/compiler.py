@@ -26,17 +26,22 @@ from qattn.compilation.circuit_analysis import (
 from qattn.compilation.conformance import check_circuit, check_template, is_sound
 from qattn.compilation.costs import circuit_loss, depth, keep_duration, two_qubit_gates, usage
 from qattn.compilation.fingerprint import Cache, circuit_fingerprint, target_fingerprint
+from qattn.compilation.fixed_gates import StandIns
 from qattn.compilation.placement import MAX_PACKED_QUBITS, Chip, Place, Placer
 from qattn.compilation.schedule import executions
 from qattn.compilation.states import wires
 from qattn.compilation.states.placer import SharedPlacer, Wiring, WorkingChip, place_together
 from qattn.compilation.targets import (
+    between_executions,
+    check_gates,
     compile_target,
     has_errors,
     is_device,
     is_fake,
     is_noisy,
-    repetition_delay,
+    is_stock_aer,
+    is_stock_fake,
+    most_shots,
     runs_on_aer,
 )
 from qattn.experiments.experiment import Experiment
@@ -61,7 +66,7 @@ class Compiled:
         errors: For each copy, the estimated chance that a gate or measurement fails in one execution.
         duration: The seconds of one execution, as far as the target states them.
         fingerprint: A hash of the circuit before transpilation.
-        target: What it was compiled to.
+        gates: What it was compiled to.
     """
 
     circuit: QuantumCircuit
@@ -70,7 +75,7 @@ class Compiled:
     errors: tuple[float, ...]
     duration: float
     fingerprint: str
-    target: Target = field(repr=False)
+    gates: StandIns = field(repr=False)
 
     @property
     def copies(self) -> int:
@@ -124,7 +129,8 @@ class Compiler:
         #: Whether IBM's rules hold, and whether the device is real.
         self.ibm, self.real = is_device(backend), is_device(backend) and not is_fake(backend)
         self._checks = backend is not None or pass_manager is None
-        self.target = compile_target(backend)
+        self._gates = StandIns.of(compile_target(backend))
+        self.target = self._gates.target
         self._name = "an all-to-all device" if backend is None else backend.name
         self._accepted = self.target if backend is None else backend.target
         self._exact = backend is not None and not is_noisy(backend)
@@ -132,7 +138,19 @@ class Compiler:
         simulated = backend is not None and pass_manager is None and runs_on_aer(backend)
         self._narrow = simulated and "reset" in self.target and self.target.build_coupling_map() is None
         #: The seconds between executions.
-        self.delay = repetition_delay(backend)
+        self.delay = between_executions(backend)
+        #: Whether a stock simulator runs the circuits.
+        self.known = backend is not None and (is_stock_fake(backend) or is_stock_aer(backend))
+        #: Whether it is a device that states no delay, so that a Heron's stands in.
+        self.assumes_delay = not (
+            backend is None or self.known or getattr(backend, "default_rep_delay", None)
+        )
+        #: The most shots of a circuit and the most circuits in a job, where the backend states them.
+        self.most_shots, self.most_circuits = most_shots(backend), backend and backend.max_circuits
+        #: Whether each binding and each of its twirls is sent as a circuit of its own.
+        self.circuits_apart = False
+        if not (backend is None or self.ibm or self.known or pass_manager is not None):
+            check_gates(self.target, self._name)
 
     def __getstate__(self) -> dict[str, object]:
         """A pickle holds the target and no cache. The backend, with its account, was never kept."""
@@ -218,14 +236,14 @@ class Compiler:
             circuit.clear()
             circuit.compose(turned, inplace=True)
         circuit.name, circuit.metadata = template.name, dict(template.metadata)
+        seconds = keep_duration(circuit, self.target)
+        self._gates.spell(circuit)
         if self._checks:
             check_circuit(circuit, self._accepted, what, self._name, device=self.ibm)
         layout = tuple(place.qubits for place in places)
         errors = tuple(-math.expm1(-place.loss) for place in places)
         single = circuit if len(places) == 1 else routed.circuit
-        return Compiled(
-            circuit, single, layout, errors, keep_duration(circuit, self.target), fingerprint, self.target
-        )
+        return Compiled(circuit, single, layout, errors, seconds, fingerprint, self._gates)
 
     @cached_property
     def _fingerprint(self) -> str:

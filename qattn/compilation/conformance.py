@@ -13,6 +13,7 @@ from qattn.compilation.circuit_analysis import (
     steps,
 )
 from qattn.compilation.costs import usage
+from qattn.compilation.fixed_gates import fixed_gates
 
 MAX_CONDITION_BITS = 32
 MAX_TWO_QUBIT_GATES = 5_000_000
@@ -70,11 +71,27 @@ def check_circuit(circuit: QuantumCircuit, target: Target, what: str, backend: s
                 f"the {what} circuit has {step.name!r} on qubits {step.qubits}, where {backend} does not "
                 "offer it. " + cure
             )
+    if not device:
+        check_angles(circuit, target, what, backend)
     if device and two_qubit_gates > MAX_TWO_QUBIT_GATES:
         raise ValueError(
             f"the {what} circuit has {two_qubit_gates:,} two-qubit gates, but {backend} takes at most "
             f"{MAX_TWO_QUBIT_GATES:,}. " + NARROWER
         )
+
+
+def check_angles(circuit: QuantumCircuit, target: Target, what: str, backend: str) -> None:
+    """Raise ``ValueError`` if a gate has an angle that the target's fixed angles or bounds rule out."""
+    fixed, has_bounds = fixed_gates(target), getattr(target, "gate_has_angle_bounds", lambda name: False)
+    limited = {name for name in target if name in fixed or has_bounds(name)}
+    for step in steps(circuit) if limited else ():
+        if step.name not in limited or (step.name not in fixed and step.operation.is_parameterized()):
+            continue
+        if not target.instruction_supported(step.name, step.qubits, parameters=step.operation.params):
+            raise ValueError(
+                f"the {what} circuit has {step.name!r} at the angles {step.operation.params}, which "
+                f"{backend} does not offer. Give a pass_manager that keeps to the device's angles"
+            )
 
 
 def is_sound(circuit: QuantumCircuit, target: Target) -> bool:

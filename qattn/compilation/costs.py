@@ -88,11 +88,7 @@ def duration(circuit: QuantumCircuit, target: Target) -> float:
     """
     if (kept := _DURATIONS.get(id(circuit))) and kept[0] is target:
         return kept[1]
-    if (
-        not _has_durations(target)
-        and not circuit.has_control_flow_op()
-        and "delay" not in circuit.count_ops()
-    ):
+    if not has_durations(target) and not circuit.has_control_flow_op() and "delay" not in circuit.count_ops():
         return 0.0
 
     known: dict[tuple[str, tuple[int, ...]], float] = {}
@@ -211,7 +207,8 @@ def _seconds(step: FlatInstruction, target: Target) -> float:
     return _stated(target, step.name, step.qubits, "duration")
 
 
-def _has_durations(target: Target) -> bool:
+def has_durations(target: Target) -> bool:
+    """Whether any instruction states how long it takes."""
     return any(entry is not None and entry.duration for name in target for entry in target[name].values())
 
 

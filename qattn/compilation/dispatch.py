@@ -7,7 +7,6 @@ from functools import lru_cache
 
 import numpy as np
 from qiskit.circuit import QuantumCircuit
-from qiskit.transpiler import generate_preset_pass_manager
 
 from qattn._util.arrays import Floats, Integers
 from qattn.compilation.circuit_analysis import mid_circuit_measurements
@@ -15,7 +14,6 @@ from qattn.compilation.compiler import Compiled
 from qattn.compilation.conformance import MID_CIRCUIT_BITS
 from qattn.compilation.schedule import calibration_rows, pooled_repeats, slots_by_shots
 from qattn.compilation.slot_map import SlotMap
-from qattn.compilation.targets import ROTATIONS
 from qattn.experiments.experiment import Experiment
 from qattn.experiments.outcomes import register_widths
 
@@ -100,9 +98,8 @@ def _readout_circuit(compiled: Compiled, bit: int) -> QuantumCircuit:
     if bit:
         flip = QuantumCircuit(1)
         flip.x(0)
-        if "x" not in compiled.target:
-            gates = [name for name in compiled.target if name in ROTATIONS]
-            flip = generate_preset_pass_manager(1, basis_gates=gates).run(flip)
+        if "x" not in compiled.gates.target or compiled.gates.spellings:
+            flip = compiled.gates.translated(flip)
         for qubit in dict.fromkeys(item.qubits[0] for item in reads):
             circuit.compose(flip, [qubit], inplace=True)
     for item in reads:

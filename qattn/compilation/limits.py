@@ -7,7 +7,7 @@ import math
 import weakref
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from qiskit import qpy
@@ -21,14 +21,18 @@ from qattn.compilation.costs import duration
 from qattn.compilation.dispatch import Pub
 from qattn.compilation.sampler_options import for_shots, is_twirled
 
-#: The device time that a job takes before its first execution.
-JOB_SECONDS = 2.0
+#: The device time that a job takes before its first execution, by IBM's published bills.
+JOB_SECONDS = 1.7
+#: What stands in for that on any other backend.
+ASSUMED_JOB_SECONDS = 2.0
 #: The size of one bound angle in a request.
 VALUE_BYTES = 11
 #: The longest that IBM lets a job run.
 MAX_CAP = 3 * 3600
-#: How much longer than its estimate a job must be allowed to run.
-ROOM = 1.05
+#: How much longer than its estimate a job must be allowed to run: once a like job is billed, and before.
+ROOM, FIRST_ROOM = 1.05, 1.15
+#: The length of a job at IBM, so that one loss is small, and of the job whose bill shows the device's rate.
+USUAL_SECONDS, SMALL_SECONDS = 60.0, 10.0
 
 #: The control instructions that IBM's validation counts for a gate. Any other counts as a two-qubit gate.
 _INSTRUCTIONS = {"barrier": 0, "rz": 1, "delay": 1, "sx": 2, "x": 2, "rx": 2, "measure": 10, "measure_2": 10}
@@ -40,9 +44,9 @@ _TWIRL, _DECOUPLING = 7, 21
 _TWIRL_BYTES, _TWIRL_QUBIT_BYTES = 8000, 300
 
 
-def least_cap(seconds: float) -> int:
+def least_cap(seconds: float, room: float = ROOM) -> int:
     """The least ``max_execution_time``, in whole seconds, that is safe for a job of this estimate."""
-    return math.ceil(ROOM * seconds)
+    return math.ceil(room * seconds)
 
 
 @dataclass(frozen=True)
@@ -56,6 +60,9 @@ class Limits:
         condition_bits: Bits read by ``if`` conditions. IBM does not say whether each binding counts
             again, so here it does.
         instructions: Control instructions on one qubit. Here too each binding counts, and each twirl.
+        circuits: Bindings, where each is sent as a circuit of its own.
+        shots: The shots of one binding.
+        first_seconds: A lower limit on the time of the first job, if there is one.
     """
 
     executions: int = 10_000_000
@@ -63,6 +70,9 @@ class Limits:
     payload: int = 25_000_000
     condition_bits: int = 2_400
     instructions: int = 26_800_000
+    circuits: int = 2**62
+    shots: int = 2**62
+    first_seconds: float | None = None
 
 
 #: For backends that are not bound by IBM's rules.
@@ -104,6 +114,7 @@ class _Usage(NamedTuple):
     payload: float = 0
     condition_bits: float = 0
     instructions: float = 0
+    circuits: float = 0
 
     def plus(self, other: _Usage, times: int = 1) -> _Usage:
         return _Usage(*(mine + times * theirs for mine, theirs in zip(self, other, strict=True)))
@@ -117,16 +128,27 @@ class _Usage(NamedTuple):
 
 
 def split_jobs(
-    pubs: Sequence[Pub], target: Target, delay: float, limits: Limits, options: Document | None = None
+    pubs: Sequence[Pub],
+    target: Target,
+    delay: float,
+    limits: Limits,
+    options: Document | None = None,
+    parts: Sequence[int] | None = None,
+    start_seconds: float = JOB_SECONDS,
 ) -> list[JobShape]:
     """Jobs within the limits that together run every binding of every pub for its shots.
 
     ``delay`` is the seconds between executions, and ``options`` are the sampler's. A binding with too many
-    shots for one job is in several, whose counts add up.
+    shots for one job is in several, whose counts add up. ``parts`` are the fewest such shares for each pub.
     """
-    empty = _Usage(seconds=JOB_SECONDS)
+    first = replace(limits, seconds=limits.first_seconds or limits.seconds)
+    empty = _Usage(seconds=start_seconds)
     filled: list[tuple[list[Slice], _Usage]] = []
     open_job: dict[int, int] = {}
+
+    def room(job: int, circuit: _Usage, binding: _Usage) -> int:
+        return filled[job][1].plus(circuit).room(binding, limits if job else first)
+
     for index, pub in enumerate(pubs):
         footprint = _footprint(pub.circuit, target)
         seconds, bits = delay + footprint.seconds, footprint.condition_bits
@@ -134,28 +156,32 @@ def split_jobs(
         # A circuit without Parameters is sent once for each of its rows.
         once, each = (size, VALUE_BYTES * pub.values.shape[1]) if pub.values.shape[1] else (0, size)
         circuit = _Usage(payload=once)
-        for shots in _shares(pub.shots or 1, empty.room(_Usage(1, seconds), limits)):
+        most = min(empty.room(_Usage(1, seconds), first), limits.shots)
+        shares = list(_shares(pub.shots or 1, most, parts[index] if parts else 1))
+        if limits.first_seconds:
+            # Equal shares go in the same jobs. The caller's own twirling may allow no smaller ones.
+            each_share = for_shots(options or {}, shares[0])[1]
+            shares = [each_share] * -(-sum(shares) // each_share)
+        for shots in shares:
             twirls = _twirls(options or {}, shots)
-            binding = _Usage(shots, shots * seconds, each, bits, instructions * twirls)
+            binding = _Usage(shots, shots * seconds, each, bits, instructions * twirls, 1)
             _check_fits(pub, empty.plus(circuit).plus(binding), limits)
             start = 0
             while start < len(pub.values):
-                if shots not in open_job or not filled[open_job[shots]][1].plus(circuit).room(
-                    binding, limits
-                ):
+                if shots not in open_job or not room(open_job[shots], circuit, binding):
                     open_job[shots] = len(filled)
                     filled.append(([], empty))
                 slices, load = filled[open_job[shots]]
-                count = min(max(load.plus(circuit).room(binding, limits), 1), len(pub.values) - start)
+                count = min(max(room(open_job[shots], circuit, binding), 1), len(pub.values) - start)
                 slices.append(Slice(index, start, start + count, shots))
                 filled[open_job[shots]] = slices, load.plus(circuit).plus(binding, count)
                 start += count
     return [JobShape(tuple(slices), load.seconds) for slices, load in filled]
 
 
-def _shares(shots: int, most: int) -> Iterator[int]:
-    """``shots`` in as few nearly equal parts as keep each at most ``most``."""
-    parts = -(-shots // max(most, 1))
+def _shares(shots: int, most: int, fewest: int) -> Iterator[int]:
+    """``shots`` in as few nearly equal parts, from ``fewest`` up, as keep each at most ``most``."""
+    parts = max(-(-shots // max(most, 1)), min(fewest, shots))
     return (shots // parts + (part < shots % parts) for part in range(parts))
 
 

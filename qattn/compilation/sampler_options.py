@@ -19,6 +19,8 @@ from qattn.compilation.circuit_analysis import is_static
 CLIENT = "qiskit-ibm-runtime", "0.52.1"
 #: IBM allows eight tags on a job, and qattn uses two.
 _SPARE_TAGS = 6
+#: The most twirled circuits for a binding in a backend's own ``run``, unless the caller chooses.
+RANDOMIZATIONS = 8
 
 
 #: qattn's decoupling. Without the skip, every idle qubit of the device would be pulsed.
@@ -180,6 +182,11 @@ def for_shots(options: Document, shots: int) -> tuple[Document, int]:
         )
     twirling = twirling | {"num_randomizations": draws, "shots_per_randomization": each}
     return options | {"twirling": twirling}, draws * each
+
+
+def twirl_count(randomizations: int, copies: int, pooled: bool) -> int:
+    """The twirled circuits for one row. Copies that pool their counts share the twirls out among them."""
+    return -(-randomizations // copies) if pooled else randomizations
 
 
 def is_twirled(options: Document) -> bool:

@@ -6,6 +6,7 @@ release reads it rightly whatever circuits that release would send.
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Annotated, Literal, TypeAlias
@@ -70,13 +71,23 @@ class JobEntry(BaseModel):
     state: State = "unsent"
     sends: Count = 0
     missing_since: float | None = None
-    id: Annotated[str, Field(pattern=r"^[\w-]+$")] | None = None
+    id: Annotated[str, Field(min_length=1)] | None = None
     reason: str = ""
     timed_out: bool = False
     earlier: list[str] = []
     digest: str | None = None
     counts: JobCounts | None = None
     checksum: str | None = None
+
+    @property
+    def circuits(self) -> int:
+        """Its rows, each of which is a circuit with its angles."""
+        return sum(stop - start for _, start, stop in self.slices)
+
+    @property
+    def executions(self) -> int:
+        """Rows times shots."""
+        return self.circuits * self.shots
 
     def receive(self, counts: JobCounts) -> None:
         """Take in the counts that came back."""
@@ -145,6 +156,11 @@ class Stage(BaseModel):
         """The estimated device time."""
         return sum(job.seconds for job in self.jobs)
 
+    @property
+    def executions(self) -> int:
+        """How often a device runs a circuit."""
+        return sum(job.executions for job in self.jobs)
+
     @cached_property
     def slot_maps(self) -> list[SlotMap]:
         """The slot map of each experiment."""
@@ -160,6 +176,15 @@ class Stage(BaseModel):
         pubs = [(pub.experiment, pub.circuit, pub.registers, pub.rows, pub.values) for pub in self.pubs]
         whole = digest(self.context, self.names, self.keys, self.fingerprints, self.decoders, pubs)
         return [digest(whole, number, job.slices, job.shots) for number, job in enumerate(self.jobs)]
+
+    def halve(self, job: JobEntry) -> None:
+        """Move half the rows of an unsent job to a new one at the end. The other jobs keep their digests."""
+        rows = [(index, row, row + 1) for index, start, stop in job.slices for row in range(start, stop)]
+        job.slices, job.seconds = rows[::2], job.seconds / 2
+        tag = f"{job.tag.partition('.')[0]}-{len(self.jobs)}"
+        self.jobs.append(job.model_copy(update={"slices": rows[1::2], "tag": tag, "earlier": []}))
+        for one, own in zip(self.jobs, self.digests(), strict=True):
+            one.digest = own
 
     def verify(self, context: str) -> None:
         """Raise ``ValueError`` unless the jobs and counts are those of this stage, in this run."""
@@ -226,8 +251,9 @@ class Stage(BaseModel):
             if job.digest and metadata is not None and metadata.get(_MARK) != f"{job.digest}-{number}":
                 raise ValueError(f"result {number} belongs to another circuit, or to other bindings")
         rows = [(result.data, row) for result in returned for row in np.ndindex(result.data.shape)]
-        if len(rows) != (sent := sum(stop - start for _, start, stop in job.slices)):
-            raise ValueError(f"{len(rows)} bindings came back where {sent} were sent")
+        if len(rows) != job.circuits:
+            raise ValueError(f"{len(rows)} bindings came back where {job.circuits} were sent")
+        check_shots([bits.num_shots for result in returned for bits in result.data.values()], job.shots)
         unread = iter(rows)
         return [
             [self._tallies(self.pubs[index], *next(unread)) for _ in range(start, stop)]
@@ -288,6 +314,14 @@ class Stage(BaseModel):
                 read, weights = np.unique(bits @ (1 << np.arange(slot_map.width)), return_counts=True)
             tallies.append((read.tolist(), weights.tolist()))
         return tallies
+
+
+def check_shots(returned: Sequence[int], asked: int) -> None:
+    """Refuse circuits that came back with no shots, and warn of those with too few."""
+    if not (fewest := min(returned, default=asked)):
+        raise ValueError("a circuit came back with no shots")
+    if fewest < asked:
+        warnings.warn(f"a circuit came back with {fewest:,} of its {asked:,} shots", stacklevel=2)
 
 
 def _join(row: Sequence[Sequence[StoredTally]], slot_map: SlotMap) -> list[Tally]:

@@ -12,13 +12,19 @@ from qattn._util.storage import Document
 from qattn.compilation import limits
 from qattn.compilation.compiler import Compiler
 from qattn.compilation.conformance import convert_mid_circuit_measurements
+from qattn.compilation.costs import duration
 from qattn.compilation.dispatch import Pub, dispatch
-from qattn.compilation.sampler_options import for_shots, options_for
+from qattn.compilation.sampler_options import RANDOMIZATIONS, for_shots, options_for, twirl_count
 from qattn.compilation.schedule import pooled_shots
 from qattn.compilation.slot_map import SlotMap
 from qattn.compilation.stage import JobEntry, PubEntry, Stage
 from qattn.experiments.decoders import decoder_to_dict
 from qattn.experiments.experiment import Experiment
+
+#: The most circuits in a job for a device that states no limit. A job that it refuses is halved.
+_ASSUMED_CIRCUITS = 100
+#: IBM takes five jobs a minute, so a round that would have more than this gets longer ones.
+_MANY_JOBS = 200
 
 
 class Workload(NamedTuple):
@@ -44,8 +50,12 @@ def workload(
             the jobs have no options at all.
         split: Whether to keep each job within IBM's limits.
     """
+
+    def rounded(options: Document, shots: int) -> tuple[Document, int]:
+        return (options, shots) if compiler.circuits_apart else for_shots(options, shots)
+
     by_experiment: list[list[Pub]] = []
-    slot_maps = []
+    slot_maps, parts = [], []
     by_options: dict[str, list[int]] = {}
     shots_of_pooled = pooled_shots(experiments, [compiler.compile(one).copies for one in experiments])
     for experiment in experiments:
@@ -56,21 +66,56 @@ def workload(
         first = sum(map(len, by_experiment))
         by_options.setdefault(json.dumps(options, sort_keys=True), []).extend(range(first, first + len(own)))
         by_experiment.append(
-            [replace(pub, shots=pub.shots and for_shots(options, pub.shots)[1]) for pub in own]
+            [replace(pub, shots=pub.shots and rounded(options, pub.shots)[1]) for pub in own]
         )
         slot_maps.append(slot_map)
+        parts += [_twirls(pub, options, experiment.pooled) if compiler.circuits_apart else 1 for pub in own]
+    pubs = [pub for own in by_experiment for pub in own]
+    bounds, jobs = _limits(pubs, compiler, split), list[JobEntry]()
+    start = job_seconds(compiler)
+    for text, members in by_options.items():
+        alike, shares = [pubs[index] for index in members], [parts[index] for index in members]
+        options = {} if compiler.circuits_apart else json.loads(text)
+        for job in limits.split_jobs(alike, compiler.target, compiler.delay, bounds, options, shares, start):
+            options, shots = rounded(json.loads(text), job.shots)
+            slices = [(members[part.pub], part.start, part.stop) for part in job.slices]
+            jobs.append(JobEntry(slices=slices, shots=shots, options=options, seconds=job.seconds))
+        bounds = replace(bounds, first_seconds=None)
+    return Workload(by_experiment, slot_maps, jobs)
+
+
+def job_seconds(compiler: Compiler) -> float:
+    """The device time that a job takes to start."""
+    return limits.JOB_SECONDS if compiler.ibm else limits.ASSUMED_JOB_SECONDS
+
+
+def _limits(pubs: Sequence[Pub], compiler: Compiler, split: bool) -> limits.Limits:
+    """The most that one job of this round may hold."""
     bounds = limits.Limits() if split else limits.NO_LIMITS
     if not compiler.ibm:
         # Elsewhere IBM's limits only serve the estimate, so those that could refuse a circuit are lifted.
         bounds = replace(limits.NO_LIMITS, executions=bounds.executions, seconds=bounds.seconds)
-    pubs, jobs = [pub for own in by_experiment for pub in own], []
-    for text, members in by_options.items():
-        alike = [pubs[index] for index in members]
-        for job in limits.split_jobs(alike, compiler.target, compiler.delay, bounds, json.loads(text)):
-            options, shots = for_shots(json.loads(text), job.shots)
-            slices = [(members[part.pub], part.start, part.stop) for part in job.slices]
-            jobs.append(JobEntry(slices=slices, shots=shots, options=options, seconds=job.seconds))
-    return Workload(by_experiment, slot_maps, jobs)
+        if compiler.circuits_apart:
+            bounds = replace(limits.NO_LIMITS, circuits=compiler.most_circuits or _ASSUMED_CIRCUITS)
+        return replace(bounds, shots=compiler.most_shots or bounds.shots)
+    if not (compiler.real and split):
+        return bounds
+    seconds = sum(pub.executions * (compiler.delay + duration(pub.circuit, compiler.target)) for pub in pubs)
+    longest = min(max(limits.USUAL_SECONDS, seconds / _MANY_JOBS), bounds.seconds)
+    small = (
+        longest * limits.SMALL_SECONDS / limits.USUAL_SECONDS if seconds > 3 * limits.SMALL_SECONDS else None
+    )
+    return replace(bounds, seconds=longest, first_seconds=small)
+
+
+def _twirls(pub: Pub, options: Document, pooled: bool) -> int:
+    """Among how many twirled circuits a row's shots are shared, where qattn twirls them itself."""
+    twirling = options.get("twirling", {})
+    if not (twirling.get("enable_gates") and pub.shots and pub.circuit.num_nonlocal_gates()):
+        return 1
+    count = for_shots(options, pub.shots)[0]["twirling"]["num_randomizations"]
+    count = count if twirling.keys() - {"enable_gates"} else min(count, RANDOMIZATIONS)
+    return twirl_count(count, pub.slots.shape[1], pooled)
 
 
 def make_stage(

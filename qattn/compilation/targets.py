@@ -6,6 +6,7 @@ import statistics
 from typing import Any
 
 from qiskit.circuit import (
+    Gate,
     ParameterVector,
     QuantumCircuit,
     SessionEquivalenceLibrary,
@@ -19,10 +20,14 @@ from qiskit.transpiler.passes import BasisTranslator
 from qiskit_aer import AerSimulator
 
 from qattn.compilation.bare_target import BareTarget
+from qattn.compilation.costs import has_durations
+from qattn.compilation.fixed_gates import fixed_gates
 from qattn.experiments.capabilities import Capabilities
 
 #: The wait between executions on a Heron processor, in seconds. It stands in where a backend states none.
 HERON_DELAY = 250e-6
+#: What IBM's published bills show for each execution beyond the delay and the gates, the reset included.
+IBM_EXECUTION_SECONDS = 9e-6
 
 _NOT_GATES = ("measure", "reset", "delay", "if_else", "for_loop", "while_loop", "switch_case")
 _ENTANGLERS = ("cx", "cz", "ecr", "cy", "rzz", "rxx", "ryy", "rzx")
@@ -64,6 +69,27 @@ def runs_on_aer(backend: BackendV2) -> bool:
     return isinstance(backend, AerSimulator | GenericBackendV2) or is_fake(backend)
 
 
+def is_queued(backend: BackendV2) -> bool:
+    """Whether it is another maker's device. A simulator declares a seed, and has no jobs to find again."""
+    simulates = runs_on_aer(backend) or hasattr(backend.options, "seed_simulator")
+    return hasattr(backend, "retrieve_job") or not simulates
+
+
+def most_shots(backend: BackendV2 | None) -> int | None:
+    """The most shots of a circuit in one job, by ``max_shots`` or by the validator of the option."""
+    if backend is None:
+        return None
+    allowed = getattr(backend.options, "validator", {}).get("shots")
+    stated = [
+        getattr(backend, "max_shots", None),
+        max(allowed) if isinstance(allowed, tuple | list) else None,
+    ]
+    if not runs_on_aer(backend) and not is_device(backend) and hasattr(backend, "configuration"):
+        stated.append(getattr(backend.configuration(), "max_shots", None))
+    limits = (one() if callable(one) else one for one in stated)
+    return min((int(one) for one in limits if one and one < 2**62), default=None)
+
+
 def has_errors(target: Target) -> bool:
     """Whether any instruction states an error rate above zero."""
     return any(entry is not None and entry.error for name in target for entry in target[name].values())
@@ -99,16 +125,48 @@ def capabilities_of(backend: BackendV2) -> Capabilities:
 
 def _gate_error(target: Target) -> float | None:
     """The median error of a two-qubit gate, raised for one-qubit gates and, on a lattice, for routing."""
-    entries = (entry for name in _ENTANGLERS if name in target for entry in target[name].values())
-    errors = [entry.error for entry in entries if entry is not None and entry.error]
+    names = [name for name in _ENTANGLERS if name in target] or _gates_on(2, target)
+    errors = [
+        entry.error * (2 if name == "iswap" else 1)  # A CX takes two of those.
+        for name in names
+        for entry in target[name].values()
+        if entry is not None and entry.error
+    ]
     return (
         statistics.median(errors) * (1.3 if target.build_coupling_map() is None else 2.0) if errors else None
     )
 
 
-def repetition_delay(backend: BackendV2 | None) -> float:
-    """The seconds that a device waits between executions."""
-    return float(getattr(backend, "default_rep_delay", None) or HERON_DELAY)
+def _gates_on(qubits: int, target: Target) -> list[str]:
+    gates = ((name, target.operation_from_name(name)) for name in target)
+    return sorted(name for name, gate in gates if isinstance(gate, Gate) and gate.num_qubits == qubits)
+
+
+def between_executions(backend: BackendV2 | None, delay: float | None = None, reset: bool = True) -> float:
+    """The seconds from one execution to the next: a repetition delay, and the reset of the qubits."""
+    if delay is None:
+        delay = getattr(backend, "default_rep_delay", None) or HERON_DELAY
+    entries = backend.target["reset"].values() if backend and reset and "reset" in backend.target else ()
+    resets = [entry.duration or 0.0 for entry in entries if entry]
+    return float(delay + max([*resets, IBM_EXECUTION_SECONDS * is_device(backend)]))
+
+
+def check_gates(target: Target, name: str) -> None:
+    """Raise ``ValueError``, with what is missing, unless Qiskit can write any circuit for the target."""
+    one, two = _gates_on(1, target), _gates_on(2, target)
+    if "measure" not in target:
+        raise ValueError(f"{name} has no measure instruction, which every circuit needs")
+    if not _suffices([*one, "cx"]):
+        lacking = f"one-qubit rotations, such as rz and sx, from its gates {one}"
+    elif two and not _suffices([*one, *two]):
+        lacking = f"a two-qubit gate, such as cx, from its gates {two}"
+    else:
+        return
+    raise ValueError(
+        f"Qiskit knows no way to make {lacking}, so it cannot write circuits for {name}. Open the device "
+        "with its provider's standard gates, add equivalences to Qiskit's SessionEquivalenceLibrary, or give "
+        "a pass_manager"
+    )
 
 
 def compile_target(backend: BackendV2 | None) -> Target:
@@ -121,7 +179,7 @@ def compile_target(backend: BackendV2 | None) -> Target:
         return _target(["cx", "u", *_NOT_GATES], None)
     target, coupling = backend.target, backend.coupling_map
     shaped = has_errors(target) or (coupling is not None and not isinstance(backend, AerSimulator))
-    if shaped or isinstance(backend, BareTarget):
+    if shaped or isinstance(backend, BareTarget) or (is_queued(backend) and _is_specific(target)):
         return target
     model = getattr(backend.options, "noise_model", None)
     gates = _basis(set(model.noise_instructions if model else ()), set(target))
@@ -129,6 +187,13 @@ def compile_target(backend: BackendV2 | None) -> Target:
         return target
     others = [name for name in _NOT_GATES if name in target]
     return _target([*gates, *others], coupling)
+
+
+def _is_specific(target: Target) -> bool:
+    """Whether it states timings, angles or qubits that a list of its gates' names would lose."""
+    return (
+        has_durations(target) or bool(fixed_gates(target)) or any(None not in target[one] for one in target)
+    )
 
 
 def _target(names: list[str], coupling: CouplingMap | None) -> Target:

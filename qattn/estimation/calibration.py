@@ -10,6 +10,8 @@ import numpy as np
 
 from qattn._util.arrays import Floats, Integers, shares
 from qattn.circuits.multiplexer import walsh_hadamard
+from qattn.experiments.decoders import SampleDecoder
+from qattn.experiments.experiment import Measurement
 from qattn.experiments.outcomes import Outcomes
 
 #: Resamples behind a mitigated error bar, which is then good to about 5%.
@@ -18,19 +20,42 @@ RESAMPLES = 200
 LEAST_GAIN = 0.05
 # Draws the fitted gain to 1 where the probes' known values hardly differ.
 _RIDGE = 1e-3
+# The least difference between the chances of reading 1 from a 1 and from a 0 that is corrected for.
+_LEAST_CONTRAST = 0.1
 
 
 def inverse_confusion(outcomes: Outcomes) -> Floats:
     """For each binding and classical bit, the 2 × 2 matrix from what was read to what was there."""
-    bits, inverses = np.arange(sum(outcomes.registers.values())), []
+    inverses = []
     for calibration in outcomes.readout:
-        owner = np.eye(2)[:, calibration.binding] * calibration.weight
-        ones = (
-            owner @ (calibration.outcome[:, None] >> bits & 1) / owner.sum(axis=1, keepdims=True).clip(1e-300)
-        )
-        up, down = ones[0].clip(0, 0.45), (1 - ones[1]).clip(0, 0.45)
+        up, down = _misread(calibration)
+        # A bit that tells almost nothing is left as it is read, since its inverse would be all noise.
+        up, down = (np.where(np.abs(1 - up - down) < _LEAST_CONTRAST, 0, rate) for rate in (up, down))
         inverses.append((np.array([[1 - down, -down], [-up, 1 - up]]) / (1 - up - down)).transpose(2, 0, 1))
     return np.array(inverses)[copies_of(outcomes)]
+
+
+def _misread(calibration: Outcomes) -> tuple[Floats, Floats]:
+    """For each classical bit, the chance that a 0 is read as 1, and that a 1 is read as 0."""
+    bits = np.arange(sum(calibration.registers.values()))
+    owner = np.eye(2)[:, calibration.binding] * calibration.weight
+    ones = owner @ (calibration.outcome[:, None] >> bits & 1) / owner.sum(axis=1, keepdims=True).clip(1e-300)
+    return ones[0], 1 - ones[1]
+
+
+def warn_if_unreadable(measurement: Measurement) -> None:
+    """Say so when the readout calibration shows a bit that is stuck, random or inverted."""
+    name, decoder, outcomes, _ = measurement
+    for calibration in () if outcomes.histograms else outcomes.readout:
+        up, down = _misread(calibration)
+        for bit in decoder.corrected if isinstance(decoder, SampleDecoder) else range(len(up)):
+            if 1 - up[bit] - down[bit] < 2 * _LEAST_CONTRAST:
+                warnings.warn(
+                    f"bit {bit} of the {name} circuit reads 1 in {up[bit]:.0%} of shots where it holds 0, "
+                    f"and in {1 - down[bit]:.0%} where it holds 1; do not trust the result",
+                    stacklevel=2,
+                )
+                return
 
 
 def copies_of(outcomes: Outcomes) -> Integers:

@@ -83,7 +83,7 @@ def admit(plan: Plan[object], engine: Engine) -> list[list[Experiment]]:
 
     Where nothing is transpiled there is no forecast, since it would take as long as the run.
     """
-    rounds = [] if engine.compiler is None else plan.forecast()
+    rounds = [] if engine.compiler is None and not plan.settings.options.budget else plan.forecast()
     check_rounds(plan, rounds, engine)
     return rounds
 
@@ -95,7 +95,7 @@ def check_rounds(plan: Plan[object], rounds: Sequence[Sequence[Experiment]], eng
         return
     estimates = list(map(engine.estimates, rounds))
     plan.check_budget(sum(map(sum, estimates)))
-    if engine.remote:
+    if engine.bills_time:
         budget = Budget.of(plan.settings.options, estimates)
         budget.check_forecast(engine.job_cap)
         if budget.seconds is not None and estimates and engine.bills_waiting:
@@ -121,7 +121,7 @@ def _next_round(page: Page, engine: Engine) -> list[Experiment]:
     if plan.settings.compiler is not engine.compiler:
         settings = replace(plan.settings, compiler=engine.compiler, sampler_options=engine.sampler_options)
         plan = replace(plan, settings=settings)
-    if (seconds := plan.settings.options.seconds) is None or not engine.remote:
+    if (seconds := plan.settings.options.seconds) is None or not engine.bills_time:
         experiments = plan.experiments
     else:
         # Jobs that were lost, and bills over their estimates, are made up for as far as the budget allows.

@@ -64,8 +64,8 @@ class Job(Generic[T]):
         Args:
             path: The job record.
             backend: The run's ``IBMBackend``, if its login is not one that Qiskit has saved; a ``Session`` or
-                ``Batch`` on it to go on in; or the simulator or sampler of an unfinished run that was given
-                one as an object.
+                ``Batch`` on it to go on in; or the device, simulator or sampler of an unfinished run that
+                was given one as an object.
             pass_manager: The pass manager that the run was submitted with. It is needed only for a circuit
                 that could not be transpiled in advance.
             max_seconds: A budget for the whole run, in place of the one that it was submitted with. It also
@@ -99,7 +99,7 @@ class Job(Generic[T]):
         if not (offline or record.finished):
             with self._submission() as submission:
                 record = submission.look()
-        elif not offline and record.forecast and open_bills(record):
+        elif not offline and record.instance and open_bills(record):
             read_bills(self._open_engine(), record)
         return status_of(record, self._file)
 

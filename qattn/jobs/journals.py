@@ -75,8 +75,8 @@ class Journal:
         budget = replace(Budget.of(plan.settings.options), earlier=tuple(self._earlier))
         return Page(plan, UnwrittenRecord(engine.new_record(None)), 0, budget)
 
-    def read(self, page: Page) -> tuple[list[Measurement], float]:
-        """The measurements of a round that has all its counts, and its device seconds."""
+    def read(self, page: Page) -> tuple[list[Measurement], float, int]:
+        """The measurements of a round that has all its counts, its device seconds and its executions."""
         record = page.file.finish()
         with page.file.decoding():
             measured = measurements(record, 0) if record.stages else []
@@ -84,7 +84,8 @@ class Journal:
         self._rounds += 1
         charges = [one.model_copy(update={"stage": -self._rounds}) for one in record.charges()]
         self._earlier += charges
-        return measured, 0.0 if page.plan.settings.options.exact else sum(one.cost for one in charges)
+        seconds = 0.0 if page.plan.settings.options.exact else sum(one.cost for one in charges)
+        return measured, seconds, sum(stage.executions for stage in record.stages)
 
 
 class RunJournal(Journal):
@@ -97,13 +98,14 @@ class RunJournal(Journal):
     def page(self, plan: Plan[Any], engine: Engine | None) -> Page:
         return Page(plan, self._file, plan.spent.rounds, self._budget)
 
-    def read(self, page: Page) -> tuple[list[Measurement], float]:
+    def read(self, page: Page) -> tuple[list[Measurement], float, int]:
         record = self._file.read()
         stage = record.stages[page.number]
         with self._file.decoding():
             decoders = self._version_1.decoders(stage, page.plan) if stage.decoders is None else None
             measured = measurements(record, page.number, decoders)
-        return measured, sum(one.cost for one in record.charges() if one.stage == page.number)
+        seconds = sum(one.cost for one in record.charges() if one.stage == page.number)
+        return measured, seconds, stage.executions
 
 
 class CallJournal(Journal):
@@ -133,7 +135,7 @@ class CallJournal(Journal):
         options, forecast = plan.settings.options, self._forecast[self._rounds :]
         new = self._engine.new_record(None)
         new.entropy = str(plan.settings.entropy)
-        file = self._pass.open(_key(self._engine, unseeded, options.seconds), new)
+        file = self._pass.open(_key(self._engine, unseeded, options.budget), new)
         record = file.read()
         if not (self._allowed or record.stages):
             retry(partial(self._engine.check_allowance, sum(map(sum, forecast))))
@@ -149,10 +151,10 @@ def _seeded(plan: Plan[Any], entropy: int) -> Plan[Any]:
     return replace(plan, settings=replace(plan.settings, entropy=entropy))
 
 
-def _key(engine: Engine, experiments: Sequence[Experiment], seconds: float | None) -> str:
+def _key(engine: Engine, experiments: Sequence[Experiment], budget: float | None) -> str:
     """A hash that is equal for rounds whose counts could stand in for each other.
 
-    Saved records are named by it, so it must never change. Where the shots come from a budget of ``seconds``,
+    Saved records are named by it, so it must never change. Where the shots come from a ``budget``,
     they change with the calibration and do not count.
     """
 
@@ -163,5 +165,5 @@ def _key(engine: Engine, experiments: Sequence[Experiment], seconds: float | Non
     for one in experiments:
         facts += [one.name, circuit_fingerprint(one.circuit), hashed(one.values), one.keep_counts]
         facts += [decoder_to_dict(one.decoder), one.probes, one.calibrate_readout]
-        facts += [seconds] if seconds else [hashed(one.shots), int(one.calibration_shots)]
+        facts += [budget] if budget else [hashed(one.shots), int(one.calibration_shots)]
     return digest(facts)[:16]

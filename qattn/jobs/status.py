@@ -15,12 +15,12 @@ class JobStatus:
     """Where a run stands.
 
     Attributes:
-        state: ``"queued"`` or ``"running"`` at IBM; ``"ready"`` when nothing waits there and the run needs
-            collecting to go on; ``"done"``, ``"failed"`` or ``"cancelled"``.
+        state: ``"queued"`` or ``"running"`` on the device; ``"ready"`` when nothing waits there and the
+            run needs collecting to go on; ``"done"``, ``"failed"`` or ``"cancelled"``.
         message: The same in words, with what to do next.
         backend: The name of the backend.
         record: The path of the record.
-        jobs: For each IBM job so far: its ``stage`` counted from 1, the names of its ``circuits``, its
+        jobs: For each job so far: its ``stage`` counted from 1, the names of its ``circuits``, its
             ``id``, its ``state``, its ``executions``, its estimated device ``seconds``, its
             ``max_execution_time`` and its ``billed_seconds``.
         seconds: The estimated device time of those jobs.
@@ -51,7 +51,7 @@ def status_of(record: Record, file: RecordFile) -> JobStatus:
             "circuits": list(dict.fromkeys(stage.names)),
             "id": job.id,
             "state": job.state,
-            "executions": job.shots * sum(stop - start for _, start, stop in job.slices),
+            "executions": job.executions,
             "seconds": job.seconds,
             "max_execution_time": job.cap,
             "billed_seconds": job.billed,
@@ -87,12 +87,12 @@ def _summary(record: Record, file: RecordFile) -> tuple[str, str]:
     if record.finished:
         return "done", f"{collect} gives the result."
     if record.cancelled:
-        doubt = " A job may still be on its way to IBM, so cancel again in a minute." * ("sending" in states)
+        doubt = " A job may still be on its way, so cancel again in a minute." * ("sending" in states)
         return "cancelled", f"Nothing more is sent.{doubt} Finished jobs are kept, and {resend}"
     if lost := [job for job in jobs if job.state in ("failed", "cancelled")]:
         return "failed" if "failed" in states else "cancelled", explain(lost, record, file)
     if states & {"unsent", "sending"} or not jobs:
-        return "ready", f"Some jobs have not reached IBM, and {collect} sends them."
+        return "ready", f"Some jobs have not been sent, and {collect} sends them."
     for state in ("running", "queued"):
         if state in states:
             return state, f"{collect} waits for stage {len(record.stages)}, and sends any that follow."

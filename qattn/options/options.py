@@ -24,7 +24,7 @@ DEFAULT_SHOTS = 10_000
 #: Counts stay exact in double precision, and their sum over all pairs fits 64 bits.
 MAX_SHOTS = 10**12
 #: The options that each decide the shots.
-BUDGETS = ("shots", "precision", "attention_precision", "seconds")
+BUDGETS = ("shots", "precision", "attention_precision", "seconds", "total_shots")
 
 Function = TypeVar("Function", bound=Callable[..., object])
 #: Told the name of the running experiment, how many of its parts are done, and how many there are.
@@ -152,6 +152,14 @@ class Options:
     seconds: float | None = _shaping(
         None, "In place of {shots}, the device time to spend, where it lowers the error most.", **_A_TIME
     )
+    total_shots: int | None = _shaping(
+        None,
+        "In place of {shots}, the most executions in all, calibration included, spent where they lower the "
+        "error most. It is the budget for a device that bills by the shot.",
+        check=partial(as_count, least=1, most=MAX_SHOTS),
+        kind=int,
+        metavar="N",
+    )
     seed: int | np.random.Generator | None = _option(
         None, "One seed gives one result on a simulator.", check=_seed, kind=int, metavar="N"
     )
@@ -269,8 +277,13 @@ class Options:
 
     @property
     def planned(self) -> bool:
-        """Whether the shots are worked out from a precision or from a budget of device time."""
-        return (self.precision or self.attention_precision or self.seconds) is not None
+        """Whether the shots are worked out from a precision or from a budget."""
+        return (self.precision or self.attention_precision or self.budget) is not None
+
+    @property
+    def budget(self) -> float | None:
+        """The ``seconds`` or the ``total_shots`` that are to be spent."""
+        return self.seconds or self.total_shots
 
     @property
     def dynamic(self) -> bool:
@@ -332,6 +345,8 @@ class Options:
     def to_dict(self) -> Document:
         """The saved options as JSON values."""
         values = {name: getattr(self, name) for name in SAVED}
+        if self.total_shots is None:
+            del values["total_shots"]
         for name in ("softmax", "estimator"):
             values[name] = {"name": self.names()[name], **(asdict(values[name]) if values[name] else {})}
         return values

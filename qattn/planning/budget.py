@@ -1,15 +1,15 @@
-"""The shots that a budget of device time buys, shared out where they lower the error most."""
+"""The shots that a budget of time or executions buys, shared out where they lower the error most."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from qattn._util.errors import BudgetError
-from qattn.compilation.limits import JOB_SECONDS, least_cap
-from qattn.compilation.staging import workload
+from qattn.compilation.limits import least_cap
+from qattn.compilation.staging import job_seconds, workload
 from qattn.estimation.allocation import best_shots
 from qattn.estimation.variance_model import Shots, VarianceModel
 from qattn.experiments.decoders import LoadDecoder, MeanDecoder, PairDecoder, ReadingDecoder
@@ -18,6 +18,8 @@ from qattn.planning.settings import Settings
 
 # A last round is good enough once it leaves no more than this share of its time unused.
 _UNUSED = 0.02
+# The most of a budget that goes to the least shots of each circuit.
+_MOST_FOR_FLOORS = 0.3
 
 
 def circuit_of(experiment: Experiment) -> str:
@@ -31,64 +33,78 @@ def circuit_of(experiment: Experiment) -> str:
 
 
 def shot_costs(experiments: Sequence[Experiment], shots: Shots, settings: Settings) -> dict[str, float]:
-    """The device seconds of a shot of each kind, calibration included, from the experiments for ``shots``."""
-    compiler, seconds = settings.require_compiler(), dict.fromkeys(shots, 0.0)
+    """What a shot of each kind takes of the budget, calibration included, from experiments for ``shots``."""
+    timed, costs = settings.options.seconds is not None, dict.fromkeys(shots, 0.0)
+    compiler = settings.require_compiler() if timed else settings.compiler
     for experiment in experiments:
         assert experiment.shots is not None
-        compiled = compiler.compile(experiment)
+        copies, each = 1, 1.0
+        if compiler is not None:
+            compiled = compiler.compile(experiment)
+            copies, each = compiled.copies, compiler.delay + compiled.duration if timed else 1.0
         calibration = (experiment.probes + 2 * experiment.calibrate_readout) * experiment.calibration_shots
-        executions = experiment.shots.sum() / compiled.copies + calibration / (
-            compiled.copies if experiment.pooled else 1
-        )
-        seconds[circuit_of(experiment)] += executions * (compiler.delay + compiled.duration)
-    return {name: total / shots[name].sum() for name, total in seconds.items()}
+        executions = experiment.shots.sum() / copies + calibration / (copies if experiment.pooled else 1)
+        costs[circuit_of(experiment)] += executions * each
+    return {name: total / shots[name].sum() for name, total in costs.items()}
 
 
-def shots_for_seconds(
-    model: VarianceModel, floors: Shots, costs: Mapping[str, float], seconds: float
-) -> Shots:
-    """The best shots that cost that many seconds in all."""
+def affordable(floors: Shots, spent: Collection[str], costs: Mapping[str, float], budget: float) -> Shots:
+    """The floors, lowered alike if they would leave too little to share out. Those ``spent`` stay."""
+    cost = sum(costs[name] * own.sum() for name, own in floors.items() if name not in spent)
+    factor = min(_MOST_FOR_FLOORS * budget / cost, 1.0)
+    return {
+        name: own if name in spent else np.maximum(factor * own, np.minimum(own, 1))
+        for name, own in floors.items()
+    }
+
+
+def shots_for_budget(model: VarianceModel, floors: Shots, costs: Mapping[str, float], budget: float) -> Shots:
+    """The best shots that cost that much in all."""
 
     def shortfall(shots: Shots) -> float:
-        return seconds / sum(costs[name] * own.sum() for name, own in shots.items())
+        return budget / sum(costs[name] * own.sum() for name, own in shots.items())
 
     return best_shots(model, floors, shortfall, costs)
 
 
-def round_seconds(experiments: Sequence[Experiment], settings: Settings) -> float:
-    """The estimated device time of a round, jobs included."""
-    return sum(
-        job.seconds
-        for job in workload(experiments, settings.require_compiler(), settings.sampler_options).jobs
-    )
+def round_cost(experiments: Sequence[Experiment], settings: Settings) -> tuple[list[float], int]:
+    """The estimated device seconds of each job of a round, and its executions."""
+    if settings.compiler is None and settings.options.seconds is None:
+        return [], sum(int(one.shots.sum()) for one in experiments if one.shots is not None)
+    jobs = workload(experiments, settings.require_compiler(), settings.sampler_options).jobs
+    return [job.seconds for job in jobs], sum(job.executions for job in jobs)
 
 
-def fitted(experiments: list[Experiment], seconds: float, fill: bool, settings: Settings) -> list[Experiment]:
-    """A round with all its shots scaled alike, so that IBM's caps on its jobs come to at most ``seconds``.
+def fitted(
+    experiments: list[Experiment], left: float, fill: bool, room: float, settings: Settings
+) -> list[Experiment]:
+    """A round with all its shots scaled alike, so that its executions or its jobs' caps fit a budget.
 
     Args:
         experiments: The round.
-        seconds: The device time that it may take.
+        left: The executions or the device time that it may take.
         fill: Whether to scale it up too, since no round comes after it.
+        room: How much longer than its estimate a job's cap is.
         settings: The plan's settings.
     """
-    best, best_seconds, factor, least = None, 0.0, 1.0, np.inf
+    timed = settings.options.seconds is not None
+    best, most, factor, least = None, 0.0, 1.0, np.inf
     for attempt in range(12):
         scaled = [_scaled(experiment, factor) for experiment in experiments]
-        jobs = workload(scaled, settings.require_compiler(), settings.sampler_options).jobs
-        needed = sum(least_cap(job.seconds) for job in jobs)
-        overhead = least_cap(JOB_SECONDS) * len(jobs) - len(jobs) / 2
+        jobs, executions = round_cost(scaled, settings)
+        needed = sum(least_cap(seconds, room) for seconds in jobs) if timed else executions
+        overhead = (least_cap(job_seconds(settings.require_compiler())) - 0.5) * len(jobs) if timed else 0
         least = min(least, needed)
-        if best_seconds < needed <= seconds:
-            best, best_seconds = scaled, needed
-        if best is not None and (not fill or best_seconds >= (1 - _UNUSED) * seconds or attempt >= 3):
+        if most < needed <= left:
+            best, most = scaled, needed
+        if best is not None and (not fill or most >= (1 - _UNUSED) * left or attempt >= 3):
             return best
         # Shots are rounded and jobs come whole, so each try aims a little lower.
         factor *= (
-            max(seconds - overhead, 0.01 * seconds) / max(needed - overhead, 0.5) * (1 - 0.005 * 1.5**attempt)
+            max(left - overhead, 0.01 * left, 0) / max(needed - overhead, 0.5) * (1 - 0.005 * 1.5**attempt)
         )
-    budget = settings.options.seconds or 0.0
-    raise BudgetError("seconds", budget, budget - seconds + least, capped=True)
+    budget = settings.options.budget or 0.0
+    raise BudgetError("seconds" if timed else "total_shots", budget, budget - left + least, capped=timed)
 
 
 def _scaled(experiment: Experiment, factor: float) -> Experiment:
@@ -99,6 +115,12 @@ def _scaled(experiment: Experiment, factor: float) -> Experiment:
     unit = int(np.gcd.reduce(np.append(experiment.shots, experiment.calibration_shots)))
     times = factor if unit < 16 else max(int(unit * factor), 1) / unit
     shots = np.rint(experiment.shots * times).astype(np.int64).clip(1)
+    if (by_index := experiment.index_shots) is not None:
+        by_index = np.rint(by_index * times).astype(np.int64).clip(by_index > 0)
+        shots = by_index.reshape(len(shots), -1).sum(axis=1)
     return replace(
-        experiment, shots=shots, calibration_shots=max(round(experiment.calibration_shots * times), 1)
+        experiment,
+        shots=shots,
+        index_shots=by_index,
+        calibration_shots=max(round(experiment.calibration_shots * times), 1),
     )

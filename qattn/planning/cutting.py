@@ -42,6 +42,8 @@ def choose_cut(problem: RowProblem, score: Score | None, softmax: Softmax, setti
     row_obstacle = "tokens that are circuits" if problem.quantum_input else None
     if options.values == "feedforward":
         row_obstacle = row_obstacle or Message("{values:feedforward}")
+    a, b = width(problem.mask.shape[-1]), width(problem.d)
+    too_wide = row.qubits + (problem.residual is not None) * (b + 1) > (capabilities.qubits or np.inf)
     if options.cut != "auto":
         before_source = Message("{softmax:{name}} before its source register", name=softmax.name)
         for name, qubits, obstacle in [
@@ -60,13 +62,12 @@ def choose_cut(problem: RowProblem, score: Score | None, softmax: Softmax, setti
                         obstacle=obstacle,
                     )
                 )
-        return Cut(*(options.cut if size.qubits > options.cut else None for size in (test, row)))
+        cuts = test.qubits > options.cut, row.qubits > options.cut or (too_wide and not row_obstacle)
+        return Cut(*(options.cut if is_cut else None for is_cut in cuts))
 
     # A route that the user chose for its circuits keeps them.
     can_cut_scores = score is not None and score.obstacle(settings) is None
     can_cut_rows = row_obstacle is None and softmax.is_load
-    a, b = width(problem.mask.shape[-1]), width(problem.d)
-    too_wide = row.qubits + (problem.residual is not None) * (b + 1) > (capabilities.qubits or np.inf)
     for qubits in range(max(test.qubits, row.qubits, NARROWEST), NARROWEST - 1, -1):
         cuts = can_cut_scores and test.qubits > qubits, can_cut_rows and (row.qubits > qubits or too_wide)
         # Each circuit that may be cut, as it would then run, with the chance of an error that it may have.

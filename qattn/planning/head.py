@@ -311,7 +311,7 @@ class Head:
             kept_share,
             targets,
             self.value_loads(settings),
-            cautious=settings.options.seconds is None,
+            cautious=settings.options.budget is None,
         )
         floors = self.even_row_shots(least_pair_shots(settings), settings)
         if kept_share is not None:

@@ -8,9 +8,9 @@ from itertools import groupby
 
 import numpy as np
 
-from qattn.compilation.limits import JOB_SECONDS
 from qattn.experiments.experiment import Experiment, Measurement
 from qattn.model.problem import Problem
+from qattn.planning.doubts import warn_of_doubtful_rows
 from qattn.planning.forecast import predicted_head
 from qattn.planning.head import Estimate, Head
 from qattn.planning.plan import Spent
@@ -41,12 +41,8 @@ class Heads:
         pairs, experiments = sum(head.problem.mask.sum() for head in self.heads), []
         for number, head in enumerate(self.heads):
             if head.estimate is None:
-                seconds = settings.options.seconds
-                if seconds is not None:
-                    # Heads share their layer's time by their pairs, less that of its two or three jobs.
-                    layer = seconds * head.slack**2
-                    seconds = max(layer - 3 * JOB_SECONDS, layer / 20) * head.problem.mask.sum() / pairs
-                own = next_round(head, number, seconds, settings, rng)
+                share = head.problem.mask.sum() / pairs
+                own = next_round(head, number, share, settings, rng)
                 if not own and head.score is not None:
                     # No row runs, and a pilot took all that was planned. A last round must still follow it.
                     least = head.score.even_shots(head.problem.mask, least_pair_shots(settings))
@@ -59,7 +55,8 @@ class Heads:
     ) -> Heads:
         heads = list(self.heads)
         for number, own in groupby(measurements, lambda measurement: measurement.decoder.head):
-            heads[number] = heads[number].measured(list(own), settings, rng)
+            heads[number] = heads[number].measured(its := list(own), settings, rng)
+            warn_of_doubtful_rows(heads[number], its, settings)
         return Heads(tuple(heads))
 
     def predicted(

@@ -2,29 +2,34 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Generic, Protocol, Self, TypeVar
+from typing import Any, Generic, Protocol, Self, TypeVar
 
 import numpy as np
 from qiskit.primitives import SamplerPubResult
 
 from qattn._util.errors import BudgetError
+from qattn.compilation.limits import FIRST_ROOM, ROOM, USUAL_SECONDS
 from qattn.compilation.stage import SamplerPub, Stage
 from qattn.compilation.staging import make_stage
 from qattn.estimation.allocation import too_few_kept
+from qattn.estimation.calibration import warn_if_unreadable
 from qattn.experiments.decoders import RowDecoder
 from qattn.experiments.experiment import Experiment, Measurement
-from qattn.planning.budget import fitted, round_seconds
+from qattn.planning.budget import fitted, round_cost
 from qattn.planning.settings import Settings
 
 T = TypeVar("T", covariant=True)
 
 # A row that is expected to keep fewer shots than this, for its low kept share, is refused unrun.
 _HOPELESS_KEPT, _LOW_SHARE = 10, 0.05
-# The most that a round may take of the time that is left, if others follow it.
-_MOST_BEFORE_LAST = 0.9
+# The most that a round may take of the time that is left, if others follow it, and the seconds it must leave.
+_MOST_BEFORE_LAST, _LEAST_FOR_LAST = 0.9, 3
+# How many larger budgets are tried, each a tenth over the last, to name one in a refusal.
+_LARGER_BUDGETS = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +41,7 @@ class Spent:
     queries: int = 0
     seconds: float = 0.0
     kept: tuple[Measurement, ...] = ()
+    executions: int = 0
 
 
 class Work(Protocol[T]):
@@ -109,7 +115,9 @@ class Plan(Generic[T]):
         except ValueError as error:
             raise ValueError(f"these results are not those of this plan's pubs(): {error}") from None
         return (
-            replace(self, begun=stage) if stage.missing else self.after(stage.measurements(), stage.seconds)
+            replace(self, begun=stage)
+            if stage.missing
+            else self.after(stage.measurements(), stage.seconds, stage.executions)
         )
 
     def result(self) -> T:
@@ -136,14 +144,20 @@ class Plan(Generic[T]):
             else experiments
         )
 
-    def after(self, measurements: Sequence[Measurement], seconds: float = 0.0) -> Plan[T]:
-        """The plan after a round that took these estimated device seconds."""
+    def after(
+        self, measurements: Sequence[Measurement], seconds: float = 0.0, executions: int | None = None
+    ) -> Plan[T]:
+        """The plan after a round of these estimated seconds and executions, by default one for each shot."""
+        shots = sum(one.outcomes.shots for one in measurements)
+        for measurement in measurements if self.settings.unknown_backend else ():
+            warn_if_unreadable(measurement)
         spent = Spent(
             self.spent.rounds + 1,
-            self.spent.shots + sum(one.outcomes.shots for one in measurements),
+            self.spent.shots + shots,
             self.spent.queries + sum(one.decoder.tests * one.outcomes.own_shots for one in measurements),
             self.spent.seconds + seconds,
             self.spent.kept + tuple(one for one in measurements if one.sweep is not None),
+            self.spent.executions + (shots if executions is None else executions),
         )
         return Plan(
             self.work.measured(measurements, self.settings, self.settings.error_bar_rng(self.spent.rounds)),
@@ -156,14 +170,36 @@ class Plan(Generic[T]):
         return self.predicted()[0]
 
     def predicted(self) -> tuple[list[list[Experiment]], Plan[T]]:
-        """Those rounds, and the plan that they are expected to end in."""
+        """Those rounds, and the plan that they are expected to end in. A refusal names a budget that does."""
+        try:
+            return self._predicted()
+        except BudgetError as error:
+            refusal = error
+        # The round that did not fit says nothing of those after it, so larger budgets are tried in full.
+        budget = refusal.budget
+        for _ in range(_LARGER_BUDGETS):
+            budget = math.floor(1.1 * budget) + 1
+            changed: dict[str, Any] = {refusal.option: budget}
+            settings = replace(self.settings, options=replace(self.settings.options, **changed))
+            try:
+                replace(self, settings=settings)._predicted()
+            except BudgetError as error:
+                budget = max(budget, error.needed / 1.1)
+            else:
+                raise replace(refusal, needed=budget) from None
+        raise refusal
+
+    def _predicted(self) -> tuple[list[list[Experiment]], Plan[T]]:
         plan, rounds = replace(self, settings=replace(self.settings, forecast=True)), []
         while not plan.done:
             rounds.append(plan._next_round())
-            seconds = (
-                0.0 if self.settings.options.seconds is None else round_seconds(rounds[-1], self.settings)
+            jobs, runs = round_cost(rounds[-1], self.settings) if self.settings.options.budget else ([], 0)
+            spent = replace(
+                plan.spent,
+                rounds=plan.spent.rounds + 1,
+                seconds=plan.spent.seconds + sum(jobs),
+                executions=plan.spent.executions + runs,
             )
-            spent = replace(plan.spent, rounds=plan.spent.rounds + 1, seconds=plan.spent.seconds + seconds)
             plan = Plan(plan._predicted_work(rounds[-1]), plan.settings, spent)
         return rounds, plan
 
@@ -174,13 +210,19 @@ class Plan(Generic[T]):
             raise BudgetError("max_seconds", budget, seconds, self.spent.seconds)
 
     def _next_round(self) -> list[Experiment]:
-        """The work's next experiments. Under a budget of time, the last round takes just what is left."""
+        """The work's next experiments. Under a budget, the last round takes just what is left."""
         experiments = self.work.experiments(self.settings, self.settings.probe_rng(self.spent.rounds))
-        if self.settings.options.seconds is None:
+        if (budget := self.settings.options.budget) is None:
             return experiments
-        left = self.settings.options.seconds - self.spent.seconds
-        last = self._predicted_work(experiments).done
-        return fitted(experiments, left if last else _MOST_BEFORE_LAST * left, last, self.settings)
+        timed, last = self.settings.options.seconds is not None, self._predicted_work(experiments).done
+        left = budget - (self.spent.seconds if timed else self.spent.executions)
+        if not last:
+            left = min(_MOST_BEFORE_LAST * left, left - _LEAST_FOR_LAST * timed)
+        room, compiler = ROOM if self.spent.rounds else FIRST_ROOM, self.settings.compiler
+        if last and not self.spent.rounds and compiler and compiler.real and left > USUAL_SECONDS:
+            # No later round can make up for high bills, and the last job must still get its room.
+            room *= ROOM
+        return fitted(experiments, left, last, room, self.settings)
 
     def _predicted_work(self, experiments: Sequence[Experiment]) -> Work[T]:
         return self.work.predicted(experiments, self.settings, self.settings.error_bar_rng(self.spent.rounds))

@@ -6,11 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from qattn.compilation.limits import JOB_SECONDS
 from qattn.estimation.amplitude import schedule
 from qattn.estimation.variance_model import Shots
 from qattn.experiments.experiment import Experiment
 from qattn.options.options import DEFAULT_SHOTS
-from qattn.planning.budget import shot_costs, shots_for_seconds
+from qattn.planning.budget import affordable, shot_costs, shots_for_budget
 from qattn.planning.head import Head
 from qattn.planning.precision import (
     LEAST_NORM_SHOTS,
@@ -23,22 +24,23 @@ from qattn.planning.settings import Settings
 # Where a score can move its logit by more than this, rows may be peaked, and a pilot that takes this share
 # of the scores' time finds the pairs that matter. Flatter rows gain less than the pilot's job costs.
 _PEAKED_GAIN, _PILOT_SHARE = 2.0, 0.2
+_LEAST_FOR_PILOT = 30.0
 
 
 def next_round(
-    head: Head, number: int, seconds: float | None, settings: Settings, rng: np.random.Generator
+    head: Head, number: int, share: float, settings: Settings, rng: np.random.Generator
 ) -> list[Experiment]:
     """More shots for the scores, or else the rows.
 
     Args:
         head: What is known so far.
         number: Tells this head from the others that run with it.
-        seconds: The device time for the shots of all its rounds, where that is the budget.
+        share: Its part of its layer's budget.
         settings: The plan's settings.
         rng: Chooses the probes.
     """
     options, score, mask = settings.options, head.score, head.problem.mask
-    due = _shots_due(head, seconds, settings, rng)
+    due = _shots_due(head, share, settings, rng)
     if isinstance(due, ScoreShots):
         return head.score_experiments(number, due, settings, rng)
     experiments = head.row_experiments(number, head.sources(settings), due, settings, rng)
@@ -49,16 +51,14 @@ def next_round(
     return experiments
 
 
-def _shots_due(
-    head: Head, seconds: float | None, settings: Settings, rng: np.random.Generator
-) -> ScoreShots | Shots:
+def _shots_due(head: Head, share: float, settings: Settings, rng: np.random.Generator) -> ScoreShots | Shots:
     options, score, problem = settings.options, head.score, head.problem
     precision = head.precision(settings)
     if not head.softmax.reloads and precision:
         return head.shots_without_reload(settings)
     if head.softmax.reloads and score is not None:
-        if seconds is not None:
-            return _shots_for_seconds(head, score, seconds, settings, rng)
+        if options.budget is not None:
+            return _shots_for_budget(head, score, share, settings, rng)
         if precision:
             return head.shots_for_precision(settings)
         if not head.means:
@@ -66,12 +66,17 @@ def _shots_due(
     return head.even_row_shots(options.shots or DEFAULT_SHOTS, settings)
 
 
-def _shots_for_seconds(
-    head: Head, score: Score, seconds: float, settings: Settings, rng: np.random.Generator
+def _shots_for_budget(
+    head: Head, score: Score, share: float, settings: Settings, rng: np.random.Generator
 ) -> ScoreShots | Shots:
     """Even shots for the scores, a top-up where rows may be peaked, and then the rows."""
     mask, estimator = head.problem.mask, settings.options.estimator
-    even = score.even_shots(mask, DEFAULT_SHOTS)
+    even, layer = score.even_shots(mask, DEFAULT_SHOTS), (settings.options.budget or 0) * head.slack**2
+    pilot = np.abs(head.problem.gain).max() > _PEAKED_GAIN
+    if settings.options.seconds is not None:
+        # Each round's job takes time to start, which a small budget cannot spare for a pilot.
+        pilot &= layer >= _LEAST_FOR_PILOT
+        layer = max(layer - (2 + pilot) * JOB_SECONDS, layer / 20)
 
     # A trial of all the circuits, which is never run, shows what a shot of each costs.
     trial_shots = head.even_row_shots(DEFAULT_SHOTS, settings)
@@ -86,15 +91,17 @@ def _shots_for_seconds(
     least["overlap"] = mask * (1 if estimator is None else len(schedule(estimator.depth)))
     if not head.means:
         floors |= {quantity: shots.astype(float) for quantity, shots in least.items()}
-    best = shots_for_seconds(model, floors, shot_costs(trial, trial_shots, settings), seconds)
+    costs = shot_costs(trial, trial_shots, settings)
+    floors = affordable(floors, head.means.keys(), costs, layer * share)
+    best = shots_for_budget(model, floors, costs, layer * share)
 
-    pilot = np.abs(head.problem.gain).max() > _PEAKED_GAIN
     if not head.means:
-        share = _PILOT_SHARE if pilot else 1.0
+        part = _PILOT_SHARE if pilot else 1.0
         first = {
-            quantity: np.maximum((shots > 0) * int(share * best[quantity][shots > 0].mean()), shots)
+            quantity: (shots > 0) * int(max(part * best[quantity][shots > 0].mean(), floors[quantity].max()))
             for quantity, shots in least.items()
         }
+        first["overlap"] = np.maximum(first["overlap"], least["overlap"])
         return ScoreShots(first, "pilot" if pilot else None)
     if pilot and head.rounds == 1:
         wanted = {quantity: best[quantity] for quantity in score.quantities}

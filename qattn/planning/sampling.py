@@ -93,8 +93,8 @@ class Sampling:
             None if options.exact else np.full(bindings, shots),
             calibrate_readout=bool(bits),
             calibration_shots=shots,
-            # Pooled copies round the shots, and so serve only a budget of time.
-            pooled=options.seconds is not None,
+            # Pooled copies round the shots, and so serve only a budget.
+            pooled=options.budget is not None,
         )
         return [experiment]
 

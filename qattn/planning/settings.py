@@ -62,12 +62,17 @@ class Settings:
         return self.options.mitigate and self.capabilities.noisy
 
     @property
+    def unknown_backend(self) -> bool:
+        """Whether the counts come from something other than a stock simulator, and so may be junk."""
+        return not self.capabilities.exact or not (self.compiler is None or self.compiler.known)
+
+    @property
     def pooled(self) -> bool:
         """Whether the copies of a whole circuit pool their counts, as those of a cut one always do.
 
         They then share one calibration, and uneven shots fit in one job.
         """
-        return self.mitigated or self.options.seconds is not None
+        return self.mitigated or self.options.budget is not None
 
     @property
     def route(self) -> Document:

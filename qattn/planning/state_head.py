@@ -120,7 +120,7 @@ class StateHead(Head):
         kept_share = self.kept_share(settings)
         logits = NoisyLogits(rows, self.scores())
         model = VarianceModel.of(
-            logits, self.means, kept_share, targets, {"tokens": attended}, settings.options.seconds is None
+            logits, self.means, kept_share, targets, {"tokens": attended}, settings.options.budget is None
         )
         one_shot = np.broadcast_to(self.values.largest_variances(), self._shape)
         for target, (_, terms) in zip(targets, model.terms, strict=True):

@@ -14,8 +14,9 @@ from qattn.compilation import costs
 from qattn.compilation.circuit_analysis import mid_circuit_measurements
 from qattn.compilation.compiler import Compiler
 from qattn.compilation.dispatch import Pub
+from qattn.compilation.limits import ASSUMED_JOB_SECONDS
 from qattn.compilation.staging import workload
-from qattn.compilation.targets import has_errors
+from qattn.compilation.targets import HERON_DELAY, has_errors
 from qattn.experiments.decoders import PairDecoder, ReadingDecoder, SampleDecoder, TermDecoder
 from qattn.experiments.experiment import Experiment
 from qattn.planning.settings import Settings
@@ -161,8 +162,17 @@ def warn_of_noise(rounds: Sequence[Sequence[Experiment]], settings: Settings) ->
             warnings.warn(note, stacklevel=4)
 
 
+def assumed_timing(compiler: Compiler) -> str | None:
+    """What the estimate of device time assumes, for a backend that does not state it."""
+    if not compiler.assumes_delay:
+        return None
+    gates = "" if costs.has_durations(compiler.target) else ", no time for gates"
+    delay = f"an IBM Heron's {HERON_DELAY * 1e6:g} µs between shots"
+    return f"{delay}{gates}, and {ASSUMED_JOB_SECONDS:g} s for each job"
+
+
 def noise_warnings(rounds: Sequence[Sequence[Experiment]], settings: Settings) -> list[str]:
-    """A warning for each name of circuits that noise will swamp, with the cures that are left."""
+    """A warning for each name of circuits that noise will swamp, and for a budget that rests on guesses."""
     compiler, notes = settings.require_compiler(), dict[str, str]()
     experiments = (one for experiments in rounds for one in experiments)
     for experiment in sorted(experiments, key=lambda one: signal(one, settings)):
@@ -183,6 +193,13 @@ def noise_warnings(rounds: Sequence[Sequence[Experiment]], settings: Settings) -
                 else "shots run without an error",
                 cures=either(_cures(experiment, settings)),
             )
+    if (settings.options.seconds or settings.options.max_seconds) and (assumed := assumed_timing(compiler)):
+        notes["time"] = Message(
+            "{device} does not state all its timings, so the budget of time assumes {assumed}. If it bills "
+            "by the shot, give {total_shots}",
+            device=settings.capabilities.name,
+            assumed=assumed,
+        )
     return list(notes.values())
 
 

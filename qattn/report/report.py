@@ -19,9 +19,9 @@ class Report(Mapping[str, Cost]):
     """A read-only mapping from each circuit's name (``"score"``, ``"norm"``, ``"row"``, ...) to its cost.
 
     Attributes:
-        jobs: The jobs that IBM's limits make of the run.
-        seconds: The estimated device time: 2 s a job, and the repetition delay and the circuit's length
-            for each execution. A backend that states no timings gets Heron's delay of 250 µs alone.
+        jobs: The jobs that the backend's limits make of the run.
+        seconds: The estimated device time: about 2 s a job, and the repetition delay and the circuit's
+            length for each execution. A backend that states no timings gets Heron's delay of 250 µs.
         route: What would run, as in the result.
         warnings: Why the run may disappoint, or be refused.
         expected_error: The mean total variation that is expected in a row of ``"attention"`` and of
@@ -30,6 +30,9 @@ class Report(Mapping[str, Cost]):
             ``logical_qubits``, ``rotations``, ``t_gates`` and ``t_depth`` are None.
         mirror_signal: For a :class:`StateAttention` on a device, the share of its signal that a score is
             expected to keep. It is what a mirror, whose two states are equal, would read. Else it is None.
+        bound_circuits: The circuits in all jobs, with each binding counted. Other makers' devices bill for
+            these, and there each twirl and each share of a binding's shots counts too.
+        assumed: What ``seconds`` assumes that the backend does not state, or None.
     """
 
     _costs: dict[str, Cost]
@@ -40,6 +43,8 @@ class Report(Mapping[str, Cost]):
     expected_error: dict[str, float] = field(default_factory=dict)
     synthesis_error: float | None = None
     mirror_signal: float | None = None
+    bound_circuits: int = 0
+    assumed: str | None = None
 
     def __getitem__(self, name: str) -> Cost:
         if name not in self._costs:
@@ -95,6 +100,8 @@ class Report(Mapping[str, Cost]):
             "version": VERSION,
             "circuits": {name: cost.to_dict() for name, cost in self.items()},
             **{name: getattr(self, name) for name in ("shots", "executions", "jobs", "seconds")},
+            "bound_circuits": self.bound_circuits,
+            **({} if self.assumed is None else {"assumed": self.assumed}),
             "route": dict(self.route),
             "warnings": list(self.warnings),
             "expected_error": dict(self.expected_error),

@@ -85,12 +85,16 @@ def _lines(report: Mapping[str, Cost], totals: Document) -> list[str]:
             lines.append(f"{name} layout: {_layout(cost)}")
     shots, executions, jobs, seconds = (totals[name] for name in ("shots", "executions", "jobs", "seconds"))
     if jobs:
-        timed = any(cost.error is not None for cost in report.values())
+        timed = "assumed" in totals or any(cost.error is not None for cost in report.values())
         lines.append(
             f"In all: {shots:,} shots from {executions:,} executions, in {jobs:,} "
             f"job{'s' * (jobs != 1)} and about {_time(seconds)} "
             + ("of device time." if timed else "at the repetition rate of an IBM Heron.")
         )
+        if "assumed" in totals:
+            lines.append(
+                f"The jobs hold {totals['bound_circuits']:,} circuits. The time assumes {totals['assumed']}."
+            )
     if "synthesis_error" in totals:
         lines.append(
             f"Fault-tolerant, with a synthesis error of {totals['synthesis_error']:g} in a circuit: "

@@ -44,7 +44,7 @@ def test_a_job_has_one_shot_count_and_its_time_adds_up():
     first, second = split_jobs([pub(3, 100), pub(2, 50), pub(1, 100)], TARGET)
     assert first.slices == ((0, 0, 3, 100), (2, 0, 1, 100))
     assert (first.executions, second.executions, second.shots) == (400, 100, 50)
-    assert first.seconds == pytest.approx(2 + 400 * 300e-6)
+    assert first.seconds == pytest.approx(1.7 + 400 * 300e-6)
 
 
 def test_each_of_ibms_limits_splits():
@@ -98,8 +98,8 @@ def test_jobs_keep_the_limits_and_merge_back_to_all_the_shots(shapes, executions
 def test_the_estimate_has_a_job_for_each_round_and_the_devices_own_delay():
     device = fake("ManilaV2")
     engine, one = LocalEngine(device), experiment(bindings=4, shots=1000)
-    each = 4000 * (device.configuration().default_rep_delay + engine.compiler.compile(one).duration)
-    assert estimate_seconds(engine, [[one, one], [one]]) == pytest.approx(2 * 2 + 3 * each)
+    each = 4000 * (device.configuration().default_rep_delay + 9e-6 + engine.compiler.compile(one).duration)
+    assert estimate_seconds(engine, [[one, one], [one]]) == pytest.approx(2 * 1.7 + 3 * each)
     assert estimate_seconds(engine, [[experiment(shots=None)]]) == estimate_seconds(AerEngine(), [[one]]) == 0
     slow = LocalEngine(fake("Miami"))
-    assert estimate_seconds(slow, [[experiment(bindings=1, shots=1000)]]) == pytest.approx(2 + 4, rel=0.01)
+    assert estimate_seconds(slow, [[experiment(bindings=1, shots=1000)]]) == pytest.approx(1.7 + 4, rel=0.01)

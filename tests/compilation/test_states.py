@@ -82,7 +82,7 @@ def test_a_mirror_on_a_line_keeps_every_gate_and_needs_no_swap(qubits, copies):
     compiled = Compiler(backend("Kingston"), pack=True).compile(pooled(FidelityTest(query, query)))
     assert (two_qubit_gates(compiled.single), layers(compiled.single)) == (6 * (qubits - 1), 12)
     assert compiled.copies == copies
-    assert is_sound(compiled.circuit, compiled.target)
+    assert is_sound(compiled.circuit, compiled.gates.target)
 
 
 def test_gates_that_undo_each_other_stay():

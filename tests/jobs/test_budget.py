@@ -7,20 +7,22 @@ import pickle
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from qiskit.circuit import Parameter, QuantumCircuit
 
 import qattn
-from qattn.backends.budget import Budget
-from qattn.backends.record import Record
+from qattn.backends.budget import Budget, Correction
+from qattn.backends.record import Charge, Record
 from qattn.cli.errors import in_flags
-from qattn.compilation.limits import least_cap
+from qattn.compilation.limits import FIRST_ROOM, least_cap
 from qattn.compilation.stage import JobEntry, Stage
 from qattn.jobs import DeviceError
 from tests.jobs.cases import LAYER, QUICK, X, assert_right
 from tests.mock_ibm.platform import TOO_LONG
 
-# The two jobs of a QUICK run are estimated at just over 4 s and 3 s, and so are billed 5 s and 4 s.
-#: The first stage is one job of about 100 s. Such runs are only submitted.
+# The two jobs of a QUICK run are estimated at 3.8 s and 2.8 s, and so are billed 4 s and 3 s.
+#: The first stage takes about 100 s. Such runs are only submitted.
 LONG = QUICK | {"shots": 100_000}
+FAST = {"execution": {"rep_delay": 100e-6}}
 BY_TIME = {name: value for name, value in QUICK.items() if name != "shots"}
 
 
@@ -89,19 +91,56 @@ def test_few_seconds_are_refused_before_the_first_job_or_suffice(ibm, seconds):
         assert sum(ibm.caps) <= seconds
 
 
+def test_high_bills_at_a_short_delay_end_with_a_result(ibm):
+    ibm.slowness, options = 1.12, BY_TIME | {"seconds": 120, "sampler_options": FAST}
+    result = qattn.run(LAYER, X, **options)
+    assert_right(result)
+    assert len(ibm.paid) == len(ibm.jobs)
+    assert 96 <= ibm.billed <= 120
+
+
+@pytest.mark.parametrize("slowness", [1.0, 1.12])
+def test_a_run_of_one_round_does_too(ibm, slowness):
+    circuit = QuantumCircuit(1)
+    circuit.ry(Parameter("angle"), 0)
+    circuit.measure_all()
+    ibm.slowness, options = slowness, {"backend": "ibm_lima", "mitigate": False, "sampler_options": FAST}
+    qattn.sample(circuit, [1.0, 2.0], seconds=120, **options)
+    assert len(ibm.paid) == len(ibm.jobs)
+    assert 96 <= ibm.billed <= 120
+
+
+def test_a_small_job_goes_first_and_its_bill_sets_the_caps_of_jobs_of_a_minute(ibm):
+    ibm.fates, ibm.slowness, ibm.billing_lag = ["Queued"] * 9, 1.4, 1
+    job = qattn.submit(LAYER, X, max_seconds=260, **LONG)
+    assert [one.seconds <= 1.4 * 10 for one in ibm.jobs.values()] == [True]
+    ibm.finish()
+    with pytest.raises(TimeoutError):
+        job.result(timeout=0.2)
+    assert len(ibm.paid) == len(ibm.jobs) == len(job.status().jobs) > 2
+    assert len(ibm.jobs) == len(json.loads(job.record.read_text())["forecast"][0])
+    assert max(one["seconds"] for one in job.status().jobs) <= 60
+
+
+@given(st.floats(5, 10), st.floats(2, 60), st.floats(1, 1.14))
+def test_whole_seconds_in_a_bill_never_hide_a_rate_from_the_next_cap(first, second, slowness):
+    charge = Charge(stage=0, id="a", seconds=first, cap=None, billed=math.ceil(slowness * first), done=True)
+    assert Correction.of([charge]).least_cap(second) >= slowness * second - 1e-9
+
+
 def test_the_repetition_delay_is_estimated(ibm):
     slow = LONG | {"sampler_options": {"execution": {"rep_delay": 500e-6}}}
     enough = 1.2 * qattn.resources(LAYER, X, **LONG).seconds
     with pytest.raises(ValueError, match="over max_seconds"):
         qattn.submit(LAYER, X, max_seconds=enough, **slow)
     status = qattn.submit(LAYER, X, max_seconds=2 * enough, **slow).status()
-    assert status.seconds == pytest.approx(ibm.paid[0].seconds, rel=0.01)
+    assert status.jobs[0]["seconds"] == pytest.approx(ibm.paid[0].seconds, rel=0.01)
     with pytest.raises(ValueError, match=r"rep_delay=0.002, but ibm_lagos takes from 0 to 0.0005"):
         qattn.submit(LAYER, X, sampler_options={"execution": {"rep_delay": 2e-3}}, **QUICK)
 
 
 def test_a_callers_own_cap_is_sent_unless_it_is_too_short(ibm):
-    with pytest.raises(ValueError, match=r"a job needs about \d{3} s.*over max_execution_time=20"):
+    with pytest.raises(ValueError, match=r"a job needs about 6\d s.*over max_execution_time=20"):
         qattn.submit(LAYER, X, sampler_options={"max_execution_time": 20}, **LONG)
     with (
         pytest.raises(ValueError, match="max_execution_time=20"),
@@ -127,14 +166,14 @@ def test_jobs_that_are_sent_again_count(ibm):
     ibm.fates = [("Failed", "The circuit was not valid.", 1519)] * 6
     job = qattn.submit(LAYER, X, max_seconds=12, **QUICK)
     job.resend()
-    with pytest.raises(DeviceError, match="counting 10 s spent, which is over max_seconds=12") as caught:
+    with pytest.raises(DeviceError, match="counting 8 s spent, which is over max_seconds=12") as caught:
         job.resend()
     error = pickle.loads(pickle.dumps(caught.value))
-    assert (error.option, error.needed, error.left, error.record) == ("max_seconds", 5, 2, job.record)
+    assert (error.option, error.needed, error.left, error.record) == ("max_seconds", 5, 4, job.record)
     assert isinstance(error, qattn.BudgetError)
     assert isinstance(error, ValueError)
     assert "over --max-seconds 12" in in_flags(error)
-    assert (len(ibm.jobs), ibm.billed, job.status().billed_seconds) == (2, 10, 10)
+    assert (len(ibm.jobs), ibm.billed, job.status().billed_seconds) == (2, 8, 8)
 
 
 def test_system_errors_are_free_once_their_bills_have_come(ibm):
@@ -142,7 +181,7 @@ def test_system_errors_are_free_once_their_bills_have_come(ibm):
     job = qattn.submit(LAYER, X, max_seconds=9, **QUICK)
     for _ in range(3):
         job.resend()
-    assert job.result().billed_seconds == ibm.billed == 9
+    assert job.result().billed_seconds == ibm.billed == 7
 
 
 def test_a_job_whose_bill_stays_open_counts_at_its_cap(ibm):
@@ -162,7 +201,7 @@ def test_a_high_bill_corrects_the_estimate_of_the_next_stage(ibm, path):
     ibm.slowness = 2
     job = qattn.submit(LAYER, X, max_seconds=30, record=path, **QUICK)
     # The second stage would fit by its first estimate, and be cancelled.
-    with pytest.raises(DeviceError, match="counting 9 s spent, which is over max_seconds=14"):
+    with pytest.raises(DeviceError, match="counting 8 s spent, which is over max_seconds=13"):
         qattn.Job.load(path, max_seconds=ibm.billed + 5).result()
     assert len(ibm.jobs) == 1
     assert_right(job.result())
@@ -197,14 +236,14 @@ def test_the_reason_for_a_cancellation_is_told(ibm):
 @pytest.mark.parametrize("unit_seconds", [None, 60])
 def test_an_allocation_is_no_limit(ibm, unit_seconds):
     ibm.allowance, ibm.limited, ibm.unit_seconds = 1, False, unit_seconds
-    assert qattn.run(LAYER, X, **QUICK).billed_seconds == ibm.billed == 9
+    assert qattn.run(LAYER, X, **QUICK).billed_seconds == ibm.billed == 7
 
 
 def test_a_limit_in_resource_units(ibm):
     ibm.allowance, ibm.unit_seconds = 5, 60
     with pytest.raises(DeviceError, match=r"has 5 s left \(0.0833 resource units at an assumed 60 s each"):
         qattn.submit(LAYER, X, **QUICK)
-    ibm.allowance, ibm.unit_seconds = 14, 10
+    ibm.allowance, ibm.unit_seconds = 12, 10
     qattn.run(LAYER, X, **QUICK)
     with pytest.raises(DeviceError, match=r"has 5 s left \(0.5 resource units at 10 s each, as last billed"):
         qattn.submit(LAYER, X, **QUICK)
@@ -217,7 +256,7 @@ def test_a_limit_in_resource_units(ibm):
     st.lists(st.one_of(st.none(), st.floats(0, 2)), min_size=12, max_size=12),
 )
 def test_bills_and_open_caps_never_pass_the_budget(forecast, ample, slowness):
-    seconds = ample * sum(least_cap(one) for stage in forecast for one in stage)
+    seconds = ample * sum(least_cap(one, FIRST_ROOM) for stage in forecast for one in stage)
     budget, record, factors = Budget(seconds, "", forecast), Record(backend="any"), iter(slowness)
     for number, estimates in enumerate(forecast):
         jobs = [JobEntry(slices=[], shots=1, options={}, seconds=one) for one in estimates]

@@ -12,6 +12,8 @@ from qattn.backends.simulators.choice import fake_device
 #: IBM's count of control instructions, from its guide to job limits. A two-qubit gate counts 5.
 INSTRUCTIONS = {"barrier": 0, "rz": 1, "delay": 1, "sx": 2, "x": 2, "rx": 2, "reset": 17}
 INSTRUCTIONS |= {"measure": 10, "measure_2": 10}
+#: IBM splits a large job as it likes. The mock runs this many executions in each part.
+PART_EXECUTIONS = 200_000
 
 
 def fake(name):
@@ -63,15 +65,16 @@ def fault(name, program, dead, most_instructions):
 
 
 def seconds(name, program, options):
-    """The device time of a job, by the formula in IBM's guide to workload usage."""
+    """The device time of a job, by the fit to published bills, and with a start for each further part."""
     device = fake(name)
 
     def duration(gate, qubits):
         entry = device.target[gate].get(qubits) if gate in device.target else None
         return (entry and entry.duration) or 0.0
 
-    between = (options.rep_delay or device.default_rep_delay) + options.init_qubits * duration("reset", (0,))
-    total = 2.0
+    between = (options.rep_delay or device.default_rep_delay) + 9e-6
+    executions = sum(int(np.prod(item.shape)) for item in program.items) * program.shots
+    total = 1.7 + 2.0 * ((executions - 1) // PART_EXECUTIONS)
     for item in program.items:
         clock = defaultdict(float)
         for gate, qubits in steps(item.circuit):

@@ -124,3 +124,32 @@ def test_a_profile_holds_the_budget_and_the_cut(tmp_path, written, cut):
     assert report.route["cut"] == cut
     assert 75 <= report.seconds <= 90
     assert qattn.resources(*problem(2, 4), shots=10, **options).seconds < 20
+
+
+def test_the_error_falls_smoothly_with_a_small_budget_and_noise_says_so():
+    eye, options = np.eye(8), {"backend": "fake_manila", "projection": "compiled", "seed": 0}
+    layer = qattn.Attention(eye, eye, eye, beta=3.0)
+    reports = [qattn.resources(layer, eye[:6], seconds=one, **options) for one in (8, 13, 14)]
+    short, middle, long = (report.expected_error["attention"] for report in reports)
+    # Shot noise goes with the root of the time that the two jobs' starts leave.
+    assert long <= middle <= 1.15 * long < short <= 2 * long
+    with pytest.warns(UserWarning, match="mostly noise.*raise total_shots"):
+        qattn.run(layer, eye[:6], total_shots=600, **options)
+
+
+@pytest.mark.filterwarnings("ignore:this result is mostly noise", "ignore:noise leaves")
+@pytest.mark.parametrize(("option", "amount"), [("seconds", 3), ("total_shots", 10)])
+def test_a_refusal_names_a_budget_that_does(option, amount):
+    (layer, x), options = problem(3, 2, beta=40.0), {"backend": "fake_manila", "projection": "compiled"}
+    with pytest.raises(qattn.BudgetError, match=f"over {option}={amount}") as refusal:
+        qattn.run(layer, x, **options, **{option: amount})
+    assert qattn.run(layer, x, **options, **{option: refusal.value.needed}).shots
+
+
+@pytest.mark.parametrize("layer", [problem(3, 2)[0], qattn.Stack([problem(3, 2, beta=6.0)[0]] * 2)])
+def test_total_shots_are_spent_on_a_simulator_too(layer, tmp_path):
+    x, record = problem(3, 2)[1], tmp_path / "run.json"
+    result = qattn.run(layer, x, total_shots=100_000, seed=0, record=record)
+    assert 95_000 <= result.shots <= 100_000
+    assert_within_errors(result, layer.reference(x))
+    assert '"version": 3' in record.read_text().replace('":3', '": 3')

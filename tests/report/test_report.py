@@ -99,7 +99,7 @@ def test_packing_cuts_the_score_stage_eightfold_on_kingston(projection):
     score = report["score"]
     assert score.circuit.count_ops()["cz"] == score.copies * score.two_qubit_gates
     assert [len(qubits) for qubits in score.layout] == [score.qubits] * score.copies
-    assert report.seconds == pytest.approx(2 * report.jobs + sum(cost.seconds for cost in report.values()))
+    assert report.seconds == pytest.approx(1.7 * report.jobs + sum(cost.seconds for cost in report.values()))
     assert "score layout: " in str(report)
 
 

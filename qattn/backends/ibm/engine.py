@@ -28,7 +28,7 @@ from qattn.compilation.conformance import is_sound
 from qattn.compilation.fingerprint import target_fingerprint
 from qattn.compilation.sampler_options import CLIENT, checked_options, options_of
 from qattn.compilation.stage import JobCounts, JobEntry, Stage, State
-from qattn.compilation.targets import capabilities_of, repetition_delay
+from qattn.compilation.targets import between_executions, capabilities_of
 from qattn.experiments.capabilities import Capabilities
 from qattn.experiments.experiment import Experiment
 from qattn.options.options import Progress
@@ -310,15 +310,8 @@ def _delay(backend: BackendV2, execution: Document) -> float:
     """The seconds between executions, under the sampler's ``execution`` options."""
     delay = execution.get("rep_delay")
     low, high = getattr(backend.configuration(), "rep_delay_range", (0.0, float("inf")))
-    if delay is None:
-        delay = repetition_delay(backend)
-    elif not low - 1e-12 <= delay <= high + 1e-12:
+    if delay is not None and not low - 1e-12 <= delay <= high + 1e-12:
         raise ValueError(
             f"sampler_options set rep_delay={delay:g}, but {backend.name} takes from {low:g} to {high:g} s."
         )
-    return float(delay + execution.get("init_qubits", True) * _reset_seconds(backend.target))
-
-
-def _reset_seconds(target: Target) -> float:
-    entries = target["reset"].values() if "reset" in target else ()
-    return max((entry.duration or 0.0 for entry in entries if entry), default=0.0)
+    return between_executions(backend, delay, execution.get("init_qubits", True))

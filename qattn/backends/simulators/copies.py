@@ -11,10 +11,10 @@ from qiskit.circuit import ClassicalRegister, QuantumCircuit
 from qiskit.providers import BackendV2
 
 from qattn.backends.simulators.sampling import sample
-from qattn.backends.simulators.suppression import decoupled, twirled
+from qattn.backends.simulators.suppression import decoupled, suppressed
 from qattn.compilation.circuit_analysis import components, measurements
 from qattn.compilation.dispatch import Pub
-from qattn.compilation.sampler_options import Suppression
+from qattn.compilation.sampler_options import Suppression, twirl_count
 from qattn.compilation.slot_map import SlotMap
 from qattn.experiments.outcomes import Tally
 from qattn.experiments.statistics import reduced
@@ -87,11 +87,6 @@ def joined(pub: Pub, found: Sequence[tuple[Piece, Sequence[Sequence[Tally]]]]) -
     return [[summed(some) for some in row] for row in tallies]
 
 
-def twirl_count(randomizations: int, copies: int, pooled: bool) -> int:
-    """The twirled circuits for one row. Copies that pool their counts share the twirls out among them."""
-    return -(-randomizations // copies) if pooled else randomizations
-
-
 def sample_pubs(
     backend: BackendV2,
     pubs: Sequence[tuple[Pub, SlotMap]],
@@ -121,10 +116,7 @@ def sample_pubs(
         pieces += [(index, share) for piece in split(pub) for share in _shared_out(piece, count)]
 
     def prepare(bound: QuantumCircuit) -> QuantumCircuit:
-        if not suppression.twirl_gates:
-            return bound
-        circuit = twirled(bound, target, rng)
-        return decoupled(circuit, target, suppression) if suppression.decoupling else circuit
+        return suppressed(bound, target, suppression, rng) if suppression.twirl_gates else bound
 
     circuits = np.bincount([index for index, _ in pieces], [len(piece.rows) for _, piece in pieces])
 

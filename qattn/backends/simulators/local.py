@@ -18,18 +18,23 @@ from qiskit_aer import AerSimulator
 from qattn._util.messages import Message
 from qattn.backends.engine import Engine, Meter
 from qattn.backends.simulators import feasibility
-from qattn.backends.simulators.copies import apart, joined, sample_pubs, twirl_count, whole
+from qattn.backends.simulators.copies import apart, joined, sample_pubs, whole
 from qattn.backends.simulators.noiseless.gates import MAX_QUBITS
 from qattn.backends.simulators.noiseless.probabilities import probabilities
 from qattn.backends.simulators.noisy.aer_model import ModelNoise, noisy_probabilities
 from qattn.backends.simulators.noisy.device import SimulatedDevice
-from qattn.backends.simulators.sampling import is_simulator
-from qattn.backends.simulators.suppression import lacking_for_decoupling
+from qattn.backends.simulators.suppression import check_decoupling
 from qattn.compilation.circuit_analysis import is_static, used_qubits
 from qattn.compilation.compiler import Compiler
 from qattn.compilation.conformance import NARROWER
 from qattn.compilation.dispatch import Pub, dispatch
-from qattn.compilation.sampler_options import Suppression, local_options, options_for
+from qattn.compilation.sampler_options import (
+    RANDOMIZATIONS,
+    Suppression,
+    local_options,
+    options_for,
+    twirl_count,
+)
 from qattn.compilation.schedule import pooled_shots
 from qattn.compilation.slot_map import SlotMap
 from qattn.compilation.stage import JobCounts, JobEntry, Stage
@@ -45,8 +50,6 @@ from qattn.experiments.outcomes import Tally
 from qattn.experiments.statistics import reduced
 from qattn.options.options import Progress
 
-#: The most twirled circuits for a binding in a backend's own ``run``, unless the caller chooses.
-RANDOMIZATIONS = 8
 #: A simulator takes packed copies as one state. At these widths that is slow, and yet not refused at once.
 _SLOW_WIDTHS = range(11, 37)
 
@@ -59,7 +62,7 @@ class LocalEngine(Engine):
     A backend with couplings and errors gets the packing, twirling and decoupling of an IBM device.
 
     Args:
-        backend: A simulator, a fake device, or any other ``BackendV2``.
+        backend: A simulator or a fake device.
         pass_manager: Transpiles in place of qattn's own choice.
         sampler_options: Twirling and decoupling, as IBM's sampler names them.
         realistic: Give a fake the noise that it lacks.
@@ -112,7 +115,10 @@ class LocalEngine(Engine):
             circuit = self.compiler.compile(experiment).single
             self._check_memory(experiment, circuit)
             self._warn_of_missed_noise(experiment.name, circuit)
-            self._check_decoupling(experiment)
+            if not self._emulated:
+                check_decoupling(
+                    self.compiler.compile(experiment).circuit, self.backend, self.sampler_options
+                )
             if self._emulates(experiment.shots is None):
                 seconds[experiment.name] += self._check_emulation(experiment)
             elif self.capabilities.exact:
@@ -199,11 +205,7 @@ class LocalEngine(Engine):
         """Whether to try copies of so many qubits in all as one circuit."""
         if runs_on_aer(self.backend):
             return self._side_by_side and qubits >= _SLOW_WIDTHS.stop
-        return self._side_by_side and not (qubits in _SLOW_WIDTHS and self._simulates)
-
-    @cached_property
-    def _simulates(self) -> bool:
-        return is_simulator(self.backend)
+        return self._side_by_side and qubits not in _SLOW_WIDTHS
 
     def _warn_of_missed_noise(self, what: str, circuit: QuantumCircuit) -> None:
         """A device's noise model without its coupling map leaves the gates on all other pairs perfect."""
@@ -216,19 +218,6 @@ class LocalEngine(Engine):
                 f"{missed[0][1]}, which the {what} circuit uses. To route onto a device's couplings, use "
                 "AerSimulator.from_backend(device) or the device's name",
                 stacklevel=2,
-            )
-
-    def _check_decoupling(self, experiment: Experiment) -> None:
-        """Raise ``ValueError`` if the caller asks for decoupling that the target does not allow."""
-        if self._emulated or not Suppression.of(self.sampler_options or {}).decoupling:
-            return
-        circuit = self.compiler.compile(experiment).circuit
-        if not circuit.has_control_flow_op() and (
-            lacking := lacking_for_decoupling(circuit, self.backend.target)
-        ):
-            raise ValueError(
-                f"sampler_options ask for dynamical decoupling, but the target of {self.capabilities.name} "
-                f"lacks {lacking}. Add that, or leave decoupling out"
             )
 
     def _check_memory(self, experiment: Experiment, circuit: QuantumCircuit) -> None:

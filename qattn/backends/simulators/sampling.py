@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -13,6 +13,7 @@ from qiskit.result import Result
 from qattn.backends.simulators.feasibility import FEWER_SHOTS, MAX_DENSITY_QUBITS
 from qattn.compilation.circuit_analysis import is_static, used_qubits
 from qattn.compilation.dispatch import Pub
+from qattn.compilation.stage import check_shots
 from qattn.compilation.targets import is_noisy, runs_on_aer
 
 #: Aer seeds the circuits of one run this far apart, and shot ``i`` of a circuit with its seed plus ``i``.
@@ -37,38 +38,54 @@ def sample(
     for index, pub in enumerate(pubs):
         queues[pub.shots, *_sharing(backend, pub)] += [(index, row) for row in range(len(pub.values))]
     # Aer takes 64-bit seeds, which keep the shots of different runs apart. Others may take only 32 bits.
-    seeds, seeded = 2**62 if runs_on_aer(backend) else 2**31 - 2**28, True
+    seeds = 2**62 if runs_on_aer(backend) else 2**31 - 2**28
     for (shots, safe, method), queue in queues.items():
         options = {"method": method} if method else {}
         longest = max(len(pubs[index].circuit.data) + pubs[index].circuit.num_qubits for index, _ in queue)
         most = max(min(backend.max_circuits or len(queue), MAX_RUN_GATES // (longest + 1)), 1)
         start, shared = 0, safe
         while start < len(queue):
-            batch = queue[start : start + (most if shared or not seeded else 1)]
+            batch = queue[start : start + (most if shared else 1)]
             # Bound here, because Aer's own binding misses the angles of controlled rotations.
             circuits = [
                 prepare(pubs[index].circuit.assign_parameters(pubs[index].values[row]))
                 for index, row in batch
             ]
             result = _run(backend, circuits, shots, seed_simulator=int(rng.integers(seeds)), **options)
-            seeded = runs_on_aer(backend) or _is_seeded(backend, result)
+            found = counts_of(result, [circuit.name for circuit in circuits], shots or 0)
             if len(batch) > 1 and runs_on_aer(backend) and _overlapping(result, shots or 0):
                 # A subclass's ``run`` brought noise that its options do not show.
                 batch, shared = batch[:1], False
-            for place, (index, row) in enumerate(batch):
-                counts[index][row] = {_integer(k): int(n) for k, n in result.data(place)["counts"].items()}
+            for (index, row), own in zip(batch, found, strict=False):
+                counts[index][row] = own
                 done(index)
             start += len(batch)
     return counts
 
 
-def is_simulator(backend: BackendV2) -> bool:
-    """Whether an unknown backend is a simulator. Unless its options say so, it is asked for one shot."""
-    if hasattr(backend.options, "seed_simulator"):
-        return True
-    circuit = QuantumCircuit(backend.num_qubits, 1, name="trial")
-    circuit.measure(0, 0)
-    return _is_seeded(backend, _run(backend, [circuit], 1, seed_simulator=0))
+def counts_of(result: Result, names: Sequence[str], shots: int) -> list[dict[int, int]]:
+    """The counts of the circuits of these names. Raises ``ValueError`` for a result of the wrong form."""
+    if not result.success:
+        raise ValueError(f"the result says that it failed: {result.status}")
+    if len(result.results) != len(names):
+        raise ValueError(f"{len(result.results)} results came back for {len(names)} circuits")
+    headers = [getattr(one, "header", None) for one in result.results]
+    got = [one.get("name") if isinstance(one, dict) else getattr(one, "name", None) for one in headers]
+    by_name = len(set(names)) == len(names) and set(got) == set(names)
+    found = []
+    for place in map(got.index, names) if by_name else range(len(names)):
+        data = result.data(place)
+        counts: dict[int, int] = Counter()
+        for outcome, count in (data.get("counts") or Counter(data.get("memory") or ())).items():
+            if not (count >= 0 and float(count).is_integer()):
+                raise ValueError(f"the outcome {outcome} came back {count} times, which is no count")
+            counts[_integer(outcome)] += int(count)
+        found.append(counts)
+    totals = [sum(counts.values()) for counts in found]
+    if max(totals) > shots:
+        raise ValueError(f"a circuit of {shots:,} shots came back with {max(totals):,}")
+    check_shots(totals, shots)
+    return found
 
 
 def _run(backend: BackendV2, circuits: list[QuantumCircuit], shots: int | None, **options: object) -> Result:
@@ -117,13 +134,7 @@ def _overlapping(result: Result, shots: int) -> bool:
     return shots > AER_SEED_STRIDE and not all(sampled)
 
 
-def _is_seeded(backend: BackendV2, result: Result) -> bool:
-    """Whether an unknown backend is a simulator. Hardware has no seed, and takes many circuits in a job."""
-    first = result.results[0]
-    return hasattr(backend.options, "seed_simulator") or any(
-        getattr(first, name, None) is not None for name in ("seed_simulator", "seed")
-    )
-
-
-def _integer(outcome: str) -> int:
+def _integer(outcome: str | int) -> int:
+    if not isinstance(outcome, str):
+        return int(outcome)
     return int(outcome, 16) if outcome.startswith("0x") else int(outcome.replace(" ", ""), 2)

@@ -5,24 +5,58 @@ from __future__ import annotations
 import numpy as np
 from qiskit.circuit import Gate, QuantumCircuit, pauli_twirl_2q_gates
 from qiskit.circuit.library import RZGate, XGate
+from qiskit.providers import BackendV2
 from qiskit.transpiler import PassManager, Target
 from qiskit.transpiler.passes import ALAPScheduleAnalysis, PadDynamicalDecoupling
 
+from qattn._util.storage import Document
 from qattn.compilation.circuit_analysis import IDLE, steps, used_qubits
+from qattn.compilation.fixed_gates import StandIns, fixed_gates
 from qattn.compilation.sampler_options import Suppression
 
+_TWIRLABLE = {"cx", "cz", "ecr", "iswap"}
 
-def twirled(bound: QuantumCircuit, target: Target, rng: np.random.Generator) -> QuantumCircuit:
-    """A bound circuit with random Paulis around its two-qubit gates, merged into its other gates."""
-    result = pauli_twirl_2q_gates(bound, seed=int(rng.integers(2**32)), target=target)
+
+def suppressed(
+    bound: QuantumCircuit, target: Target, suppression: Suppression, rng: np.random.Generator
+) -> QuantumCircuit:
+    """A bound circuit with the twirls and the decoupling that are asked for."""
+    if suppression.twirl_gates:
+        bound = _twirled(bound, target, rng)
+    return decoupled(bound, target, suppression) if suppression.decoupling else bound
+
+
+def _twirled(bound: QuantumCircuit, target: Target, rng: np.random.Generator) -> QuantumCircuit:
+    """With random Paulis around each two-qubit gate that Qiskit can twirl, merged into the other gates."""
+    if _TWIRLABLE.isdisjoint(bound.count_ops()):
+        return bound
+    seed = int(rng.integers(2**32))
+    if {"id", "rz", "sx", "x"} <= set(target) and not fixed_gates(target):
+        result = pauli_twirl_2q_gates(bound, seed=seed, target=target)
+    else:
+        # Qiskit's own merging would leave gates or angles that such a target lacks.
+        result = StandIns.of(target).translated(pauli_twirl_2q_gates(bound, seed=seed))
     result.name = bound.name
     return result
+
+
+def check_decoupling(circuit: QuantumCircuit, backend: BackendV2, sampler_options: Document | None) -> None:
+    """Raise ``ValueError`` if the caller asks for decoupling that the target does not allow."""
+    if not Suppression.of(sampler_options or {}).decoupling or circuit.has_control_flow_op():
+        return
+    if lacking := lacking_for_decoupling(circuit, backend.target):
+        raise ValueError(
+            f"sampler_options ask for dynamical decoupling, but the target of {backend.name} lacks "
+            f"{lacking}. Add that, or leave decoupling out"
+        )
 
 
 def lacking_for_decoupling(circuit: QuantumCircuit, target: Target) -> str | None:
     """What the target would have to state for the circuit's waits to be found and filled, if anything."""
     if missing := [name for name in ("x", "rz", "delay") if name not in target]:
         return f"the instruction {missing[0]!r}"
+    if "rz" in fixed_gates(target):
+        return "an 'rz' with a free angle"
     if not target.dt:
         return "dt"
     uses = {(step.name, step.qubits) for step in steps(circuit) if step.name not in IDLE}

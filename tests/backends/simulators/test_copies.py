@@ -10,8 +10,10 @@ from qiskit.transpiler import InstructionProperties, Target
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, coherent_unitary_error
 
-from qattn.backends.simulators.local import RANDOMIZATIONS, LocalEngine
+from qattn.backends.names import resolve
+from qattn.backends.simulators.local import LocalEngine
 from qattn.compilation.circuit_analysis import used_qubits
+from qattn.compilation.sampler_options import RANDOMIZATIONS
 from tests.device_cases import (
     Foreign,
     assert_sampled_from,
@@ -36,7 +38,7 @@ def sent(backend):
 
 def test_a_backend_of_ones_own_gets_packed_circuits():
     backend, one = Foreign(line(11).target, hardware=True), experiment(bindings=6, shots=2000)
-    outcomes = run(LocalEngine(backend), one)
+    outcomes = run(resolve(backend), one)
     assert [len(used_qubits(circuit)) for circuit, _ in sent(backend)] == [9, 9]
     assert_sampled_from(table(outcomes), ideal(triangle, one.values))
 
@@ -46,7 +48,7 @@ def test_copies_run_apart_on_a_backend_that_turns_out_to_be_too_small_for_them()
     for name in ("cx", "measure"):
         for qubits in backend.target[name]:
             backend.target.update_instruction_properties(name, qubits, InstructionProperties(1e-7, 0.01))
-    outcomes = run(LocalEngine(backend), one)
+    outcomes = run(resolve(backend), one)
     first, *others = [len(used_qubits(circuit)) for circuit, _ in sent(backend)]
     assert first > 40
     assert others == [3] * 20
@@ -56,7 +58,7 @@ def test_copies_run_apart_on_a_backend_that_turns_out_to_be_too_small_for_them()
 @pytest.mark.parametrize(("hardware", "widths"), [(True, [12]), (False, [3] * 4)])
 def test_a_simulator_of_ones_own_is_spared_the_joint_state_of_many_copies(hardware, widths):
     backend, one = Foreign(line(19).target, hardware=hardware), experiment(bindings=4, shots=500)
-    outcomes = run(LocalEngine(backend), one)
+    outcomes = run(resolve(backend), one)
     assert [len(used_qubits(circuit)) for circuit, _ in sent(backend)] == widths
     assert_sampled_from(table(outcomes), ideal(triangle, one.values))
 
@@ -73,7 +75,7 @@ def test_aer_runs_each_copy_alone_with_the_noise_of_its_own_qubits():
 @pytest.mark.parametrize(("options", "count"), [(None, RANDOMIZATIONS), ({"num_randomizations": 10}, 10)])
 def test_twirled_circuits_differ_share_the_shots_and_keep_the_outcomes(options, count):
     backend, one = Foreign(line(3).target, hardware=True), experiment(bindings=2, shots=4020, **TWIRLED)
-    outcomes = run(LocalEngine(backend, sampler_options=options and {"twirling": options}), one)
+    outcomes = run(resolve(backend, sampler_options=options and {"twirling": options}), one)
     circuits, shots = zip(*sent(backend), strict=True)
     assert len({repr(circuit.data[:]) + str(circuit.count_ops()) for circuit in circuits}) == 2 * count
     assert sum(shots) == 2 * 4020
@@ -84,7 +86,7 @@ def test_twirled_circuits_differ_share_the_shots_and_keep_the_outcomes(options, 
 def test_pooled_copies_share_the_twirls_out_among_them():
     backend = Foreign(line(11).target, hardware=True)
     one = experiment(bindings=2, shots=3072, pooled=True, **TWIRLED | {"calibration_shots": 3072})
-    outcomes = run(LocalEngine(backend), one)
+    outcomes = run(resolve(backend), one)
     # Three copies, each under three twirls, for each of two bindings.
     assert [len(used_qubits(circuit)) for circuit, _ in sent(backend)] == [9] * 6
     assert_sampled_from(table(outcomes), ideal(triangle, one.values))
@@ -109,14 +111,14 @@ def test_twirling_keeps_a_coherent_error_from_adding_up():
     )
     assert table(run(plain, one))[0, 0] / 4000 == pytest.approx(np.cos(1) ** 2, abs=0.04)
     # A random walk of 20 steps of 0.1 leaves 0.95 on average.
-    assert table(run(LocalEngine(backend), one))[0, 0] / 4000 > 0.85
+    assert table(run(resolve(backend), one))[0, 0] / 4000 > 0.85
 
 
 @pytest.mark.parametrize("twirl", [False, True])
 def test_decoupling_fills_the_waits_of_the_qubits_in_use(twirl):
     backend, one = Foreign(fake("ManilaV2").target), experiment(bindings=1, shots=128, **TWIRLED)
     options = {"dynamical_decoupling": {"enable": True}, "twirling": {"enable_gates": twirl}}
-    outcomes = run(LocalEngine(backend, sampler_options=options), one)
+    outcomes = run(resolve(backend, sampler_options=options), one)
     for circuit, _ in sent(backend):
         assert len({item.qubits for item in circuit.data if len(item.qubits) == 1}) == 3
         assert circuit.count_ops()["x"] >= 2
@@ -152,11 +154,11 @@ def test_a_target_without_a_schedule_runs_without_decoupling_unless_it_is_asked(
         stated = None if gate.name == "delay" else InstructionProperties(duration, 0.01)
         target.add_instruction(gate, dict.fromkeys(places, stated))
     backend, one = Foreign(target, hardware=True), experiment(reused, 1, 128, angles=1, **TWIRLED)
-    assert table(run(LocalEngine(backend), one))[0, 2:].sum() == 128
+    assert table(run(resolve(backend), one))[0, 2:].sum() == 128
     assert ("delay" in sent(backend)[0][0].count_ops()) == (lacking is None)
     if lacking:
         with pytest.raises(ValueError, match=f"ask for dynamical decoupling.* lacks {lacking}"):
-            run(LocalEngine(backend, sampler_options={"dynamical_decoupling": {"enable": True}}), one)
+            run(resolve(backend, sampler_options={"dynamical_decoupling": {"enable": True}}), one)
 
 
 @pytest.mark.parametrize(

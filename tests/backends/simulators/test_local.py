@@ -10,6 +10,7 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, ReadoutError, depolarizing_error, pauli_error
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
+from qattn.backends.names import resolve
 from qattn.backends.simulators.local import LocalEngine, capabilities_of
 from qattn.backends.simulators.noiseless.probabilities import probabilities
 from qattn.backends.simulators.sampling import AER_SEED_STRIDE
@@ -145,10 +146,10 @@ def test_no_two_bindings_or_neighbouring_seeds_share_random_numbers(case):
 def test_unknown_hardware_gets_full_jobs_and_no_exact_probabilities():
     backend = Foreign(line().target, hardware=True, max_circuits=3)
     one = experiment(bindings=8, shots=500)
-    assert_sampled_from(table(run(LocalEngine(backend), one)), ideal(triangle, one.values))
-    assert [len(circuits) for circuits, _ in backend.calls] == [1, 3, 3, 1]
+    assert_sampled_from(table(run(resolve(backend), one)), ideal(triangle, one.values))
+    assert [len(circuits) for circuits, _ in backend.calls] == [3, 3, 2]
     with pytest.raises(ValueError, match="foreign can only be sampled"):
-        LocalEngine(backend).check([experiment(shots=None)])
+        resolve(backend).check([experiment(shots=None)])
 
 
 def test_a_fake_device_whose_run_was_replaced_has_it_called():
