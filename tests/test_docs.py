@@ -31,8 +31,9 @@ def tables():
 )
 def test_the_examples_run(page, tmp_path, monkeypatch):
     blocks, names = BLOCK.findall(page.read_text("utf-8")), {"__name__": "__main__"}
-    if any("import torch" in code for _, code in blocks):
-        pytest.importorskip("torch")
+    for extra in ("torch", "qiskit_machine_learning"):
+        if any(re.search(f"(import|from) {extra}", code) for _, code in blocks):
+            pytest.importorskip(extra)
     monkeypatch.chdir(tmp_path)
     for language, code in blocks:
         if language == "python":

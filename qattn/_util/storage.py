@@ -25,7 +25,7 @@ Document: TypeAlias = dict[str, Any]
 #: The most that a file may hold, after decompression.
 MAX_BYTES = 2**30
 #: The newest version of each kind of file. All earlier ones can be read.
-VERSIONS = {"layer": 2, "result": 2, "job": 3, "attend": 1, "samples": 1}
+VERSIONS = {"layer": 2, "result": 3, "job": 3, "attend": 1, "samples": 1}
 
 _BROKEN_ZIP = (
     zipfile.BadZipFile,

@@ -11,6 +11,7 @@ from qattn._util.arrays import Floats
 from qattn._util.storage import Document
 from qattn.api.calls import measure_heads
 from qattn.api.pieces import Piece, batches, pieces_of
+from qattn.api.planned import open_for_counting, report_of
 from qattn.api.setup import OF_A_RUN, open_backend, read_options, require_engine
 from qattn.estimation.jacobian import SoftmaxJacobian
 from qattn.model.operands import Operands, check_flags, operands, takes_causal_fifth, with_dropout
@@ -66,6 +67,7 @@ def scaled_dot_product_attention(
     dropout_mask: Any = None,
     centre: bool = True,
     details: bool = False,
+    dry_run: bool = False,
     **run_options: Any,
 ) -> Any:
     """``softmax(scale * query @ key.T + attn_mask) @ value``, from the outcomes of circuits.
@@ -90,7 +92,8 @@ def scaled_dot_product_attention(
         centre: Centre keys and values, and balance the features of queries against those of keys. That
             lowers the noise and does not change the answer.
         details: Return a :class:`DotProductResult`, which has error bars and the shots spent.
-        **run_options: Those of :func:`run`, less ``mask``, ``normalize``, ``labels`` and ``record``.
+        dry_run: Run nothing, and return the report of the call's cost, as :func:`resources` does.
+        **run_options: Those of :func:`run`, less ``record`` and those that describe a layer's tokens.
             ``projection`` and ``values`` default to ``"compiled"``. With ``training=True`` the call is a step
             of a training run, whose counts a real device keeps for a run that is killed to take up.
 
@@ -103,7 +106,7 @@ def scaled_dot_product_attention(
         array([[ 0.67, -0.33],
                [ 0.33, -0.67]])
     """
-    check_flags(dropout_p, scale, is_causal=is_causal, enable_gqa=enable_gqa, centre=centre)
+    check_flags(dropout_p, scale, is_causal=is_causal, enable_gqa=enable_gqa, centre=centre, dry_run=dry_run)
     given = operands(query, key, value, attn_mask, is_causal, scale, enable_gqa)
     options = read_options(run_options, OF_A_RUN, _ROUTE)
 
@@ -119,6 +122,9 @@ def scaled_dot_product_attention(
     def heads(settings: Settings) -> Heads:
         return Heads.of([problem for _, problem in prepare(settings)[1]], settings)
 
+    if dry_run:
+        settings, engine = open_for_counting(options, heads)
+        return report_of([heads(settings)], settings, engine)
     settings, engine = open_backend(options, heads if given.bias.size else None)
     keys, reloads = given.key.shape[-2], settings.options.softmax.reloads
     given, work = prepare(settings)

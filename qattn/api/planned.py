@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from qiskit.transpiler import Target
 
 from qattn._util.messages import Message
-from qattn.api.setup import OF_A_CALL, open_task, read_options
+from qattn.api.setup import OF_A_CALL, open_backend, open_task, read_options
 from qattn.backends.engine import Engine
 from qattn.backends.simulators.choice import NOISELESS
 from qattn.compilation.bare_target import BareTarget
@@ -23,12 +25,13 @@ from qattn.model.task import Task
 from qattn.options.options import Options
 from qattn.planning.forecast import MEAN_ERROR_OF_NORMAL
 from qattn.planning.layers import Layers
-from qattn.planning.plan import Plan
+from qattn.planning.plan import Plan, Work
 from qattn.planning.settings import Settings
 from qattn.report.cost import assumed_timing, costs_by_name, mirror_signal, noise_warnings
 from qattn.report.fault_tolerant import checked_error
 from qattn.report.report import Report
 from qattn.results.result import Result
+from qattn.results.routes import merged_route
 
 
 def plan(layer: Layer, x: Any, *, backend: Any = None, **options: Any) -> Plan[Result]:
@@ -111,33 +114,46 @@ def resources(
     synthesis_error = given.synthesis_error if synthesis_error is None else synthesis_error
     if synthesis_error is not None:
         synthesis_error = checked_error(synthesis_error)
-    task, settings, engine = _open_for_counting(layer, x, given)
+    task = Task.of(layer, x, given.mask, given.normalize, given.labels, given.context, given.bias)
+    settings, engine = open_for_counting(given, partial(Layers.of, task), task.quantum_input)
+    return report_of([Layers.of(task, settings)], settings, engine, synthesis_error)
+
+
+def report_of(
+    works: Sequence[Work[Any]],
+    settings: Settings,
+    engine: Engine | None,
+    synthesis_error: float | None = None,
+) -> Report:
+    """The cost of some plans, one after another. The first is that of a layer, or of some heads."""
     compiler, sampler_options = settings.require_compiler(), settings.sampler_options
-    counted = Plan(Layers.of(task, settings), settings)
-    rounds, end = counted.predicted()
-    expected = end.result()
+    plans = [Plan(work, settings) for work in works]
+    forecasts = [one.predicted() for one in plans]
+    rounds, expected = [one for own, _ in forecasts for one in own], forecasts[0][1].result()
+    of_layer = isinstance(expected, Result)
     costs = costs_by_name(rounds, compiler, sampler_options, synthesis_error)
     sampled = [] if settings.options.exact else rounds
     jobs = [job for experiments in sampled for job in workload(experiments, compiler, sampler_options).jobs]
     notes = noise_warnings(rounds, settings)
     if engine is not None and engine.compiler is not None:
         try:
-            check_rounds(counted, rounds, engine)
+            for counted, (own, _) in zip(plans, forecasts, strict=True):
+                check_rounds(counted, own, engine)
         except ValueError as refusal:
             notes.append(Message("run would refuse this: {refusal}", refusal=refusal))
     for note in notes:
-        warnings.warn(note, stacklevel=2)
+        warnings.warn(note, stacklevel=3)
     errors = {
         name: float(getattr(expected, f"{name}_stderr").sum(axis=-1).mean() * MEAN_ERROR_OF_NORMAL / 2)
         for name in ("attention", "output")
-        if sampled
+        if sampled and of_layer
     }
     seconds = float(sum(job.seconds for job in jobs))
     return Report(
         costs,
         len(jobs),
         seconds,
-        expected.route,
+        expected.route if of_layer else settings.route | merged_route(one.route for one in expected),
         tuple(notes),
         errors,
         synthesis_error,
@@ -147,14 +163,17 @@ def resources(
     )
 
 
-def _open_for_counting(layer: Layer, x: Any, given: Options) -> tuple[Task, Settings, Engine | None]:
-    """As ``open_task``, with settings that describe a device and hold its compiler."""
+def open_for_counting(
+    given: Options, work: Callable[[Settings], Work[object]], quantum_input: bool = False
+) -> tuple[Settings, Engine | None]:
+    """As ``open_backend``, with settings that describe a device and hold its compiler."""
     target = given.backend if isinstance(given.backend, Target) else None
     if target is not None and given.sampler_options is not None:
         raise ValueError("sampler_options are for IBM's devices, and not for a Target; leave them out")
-    task, settings, engine = open_task(layer, x, given if target is None else replace(given, backend=None))
+    opened = given if target is None else replace(given, backend=None)
+    settings, engine = open_backend(opened, work, quantum_input=quantum_input)
     if settings.compiler is not None:
-        return task, settings, engine
+        return settings, engine
     if target is None:
         compiler = Compiler(None, pass_manager=given.pass_manager)
         capabilities = replace(ALL_TO_ALL, name=settings.capabilities.name)
@@ -162,4 +181,4 @@ def _open_for_counting(layer: Layer, x: Any, given: Options) -> tuple[Task, Sett
         device = BareTarget(target)
         compiler = Compiler(device, pass_manager=given.pass_manager, pack=is_device_like(device))
         capabilities = replace(capabilities_of(device), noisy=has_errors(target), exact=True)
-    return task, replace(settings, capabilities=capabilities, compiler=compiler), engine
+    return replace(settings, capabilities=capabilities, compiler=compiler), engine

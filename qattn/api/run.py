@@ -7,6 +7,7 @@ from typing import Any
 from qattn.api.setup import OF_A_CALL, open_task, read_options, require_engine
 from qattn.backends.engine import Engine
 from qattn.experiments.experiment import Experiment
+from qattn.jobs.again import earlier_record, taken_up
 from qattn.jobs.drive import admit
 from qattn.jobs.job import Job
 from qattn.jobs.start import begin, free_file, run_to_end
@@ -15,6 +16,7 @@ from qattn.model.task import Task
 from qattn.options.options import Options, takes_options
 from qattn.planning.layers import Layers
 from qattn.planning.plan import Plan
+from qattn.planning.settings import Settings
 from qattn.report.cost import warn_of_noise
 from qattn.results.result import Result
 
@@ -44,8 +46,12 @@ def run(layer: Layer, x: Any, **options: Any) -> Result:
                [0.12, 0.88]])
     """
     given = read_options(options, OF_A_CALL)
-    file = free_file(given.record)
-    return run_to_end(*_admitted(layer, x, given), file, given.progress)
+    earlier = earlier_record(given.record)
+    task, settings, engine = _opened(layer, x, given)
+    if earlier is not None:
+        return taken_up(earlier, task, settings, engine, given).result(progress=given.progress)
+    plan, rounds = _admitted(task, settings, engine)
+    return run_to_end(task, plan, engine, rounds, free_file(given.record), given.progress)
 
 
 def submit(layer: Layer, x: Any, **options: Any) -> Job[Result]:
@@ -57,31 +63,37 @@ def submit(layer: Layer, x: Any, **options: Any) -> Job[Result]:
     Args:
         layer: An :class:`Attention`, :class:`StateAttention`, :class:`MultiHead` or :class:`Stack`.
         x: The tokens.
-        **options: Those of :func:`run`. The file of ``record`` must not exist. The default is a new one in
-            ``~/.qattn/jobs``, or in the directory that ``QATTN_JOBS`` names.
+        **options: Those of :func:`run`. The default ``record`` is a new one in ``~/.qattn/jobs``, or in the
+            directory that ``QATTN_JOBS`` names.
 
     Returns:
         The handle of the run.
     """
     given = read_options(options, OF_A_CALL)
-    file = free_file(given.record)
-    task, plan, engine, rounds = _admitted(layer, x, given)
-    job = begin(task, plan, engine, rounds, file, given.progress)
-    if engine.remote:
+    earlier = earlier_record(given.record)
+    task, settings, engine = _opened(layer, x, given)
+    if earlier is None:
+        plan, rounds = _admitted(task, settings, engine)
+        job = begin(task, plan, engine, rounds, free_file(given.record), given.progress)
+    else:
+        job = taken_up(earlier, task, settings, engine, given)
+    if not engine.remote:
+        job.result(progress=given.progress)
+    elif earlier is None or not ((record := earlier.read()).charges() or record.cancelled):
         # A run that has sent nothing is missing all of its first stage.
         job.resend()
-    else:
-        job.result(progress=given.progress)
     return job
 
 
-def _admitted(
-    layer: Layer, x: Any, options: Options
-) -> tuple[Task, Plan[Result], Engine, list[list[Experiment]]]:
+def _opened(layer: Layer, x: Any, options: Options) -> tuple[Task, Settings, Engine]:
+    task, settings, engine = open_task(layer, x, options)
+    return task, settings, require_engine(engine)
+
+
+def _admitted(task: Task, settings: Settings, engine: Engine) -> tuple[Plan[Result], list[list[Experiment]]]:
     """The plan and its forecast rounds, once it is clear that the backend can run them. Nothing is run."""
-    task, settings, opened = open_task(layer, x, options)
-    plan, engine = Plan(Layers.of(task, settings), settings), require_engine(opened)
+    plan = Plan(Layers.of(task, settings), settings)
     # Even without a compiler, a later layer should be refused before the earlier ones have run.
-    rounds = admit(plan, engine) or (plan.forecast() if isinstance(layer, Stack) else [])
+    rounds = admit(plan, engine) or (plan.forecast() if isinstance(task.layer, Stack) else [])
     warn_of_noise(rounds, settings)
-    return task, plan, engine, rounds
+    return plan, rounds

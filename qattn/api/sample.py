@@ -9,6 +9,7 @@ from qiskit.circuit import QuantumCircuit
 
 from qattn.api.setup import OF_A_CALL, open_backend, read_options, require_engine
 from qattn.backends.simulators.choice import able_to_follow
+from qattn.jobs.again import earlier_record, taken_up
 from qattn.jobs.drive import admit
 from qattn.jobs.start import free_file, run_to_end
 from qattn.planning.plan import Plan
@@ -19,6 +20,8 @@ from qattn.results.samples import Samples
 
 _OF_A_LAYER = (
     "mask",
+    "context",
+    "bias",
     "normalize",
     "labels",
     "attention_precision",
@@ -56,11 +59,13 @@ def sample(circuit: QuantumCircuit, bindings: Any = None, **options: Any) -> Sam
     # A profile may hold the options of a layer too, which have no bearing here.
     given = read_options(options, (*_OF_A_LAYER, *OF_A_CALL))
     given = replace(given, softmax=Compiled(), values="channel", estimator=None, keep_counts=False)
-    file, work = free_file(given.record), Sampling.of(circuit, bindings)
+    earlier, work = earlier_record(given.record), Sampling.of(circuit, bindings)
     if not given.exact:
         given = replace(given, backend=able_to_follow(given.backend, work.template.gates))
     settings, opened = open_backend(given, lambda _: work)
     plan, engine = Plan(work, settings), require_engine(opened)
+    if earlier is not None:
+        return taken_up(earlier, work, settings, engine, given).result(progress=given.progress)
     rounds = admit(plan, engine)
     warn_of_noise(rounds, settings)
-    return run_to_end(work, plan, engine, rounds, file, given.progress)
+    return run_to_end(work, plan, engine, rounds, free_file(given.record), given.progress)

@@ -25,7 +25,7 @@ from qattn.planning.plan import Plan, Work
 from qattn.planning.settings import Settings
 
 #: The options that only a layer's run has, and those that only the other calls have.
-OF_A_RUN, OF_A_CALL = ("mask", "normalize", "labels", "record"), ("training",)
+OF_A_RUN, OF_A_CALL = ("mask", "context", "bias", "normalize", "labels", "record"), ("training",)
 
 
 def read_options(
@@ -96,7 +96,7 @@ def open_backend(
 
 def open_task(layer: Layer, x: Any, options: Options) -> tuple[Task, Settings, Engine | None]:
     """As :func:`open_backend`, for a layer and its tokens."""
-    task = Task.of(layer, x, options.mask, options.normalize, options.labels)
+    task = Task.of(layer, x, options.mask, options.normalize, options.labels, options.context, options.bias)
     return task, *open_backend(options, partial(Layers.of, task), quantum_input=task.quantum_input)
 
 

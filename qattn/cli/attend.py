@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from functools import partial
 from typing import Any
 
 import click
@@ -10,9 +11,10 @@ import click
 import qattn
 from qattn.cli.flags import FlagValues, attend_flags, output_flags, plan_flags, spend_flags, workers_flag
 from qattn.cli.inputs import check_order, read_mask, read_noting, table_hints
-from qattn.cli.options import process_pool, run_options
+from qattn.cli.options import process_pool, resource_options, run_options
 from qattn.cli.output import Destination
 from qattn.cli.readers import FileTable, Request
+from qattn.cli.run import print_report
 from qattn.cli.terminal import progress_bar
 
 # What each table may be called in a file that holds several.
@@ -46,6 +48,7 @@ def _read_operands(flags: FlagValues) -> list[FileTable]:
 @spend_flags
 @workers_flag
 @output_flags
+@click.option("--dry-run", is_flag=True, help="Show what the run would cost, and run nothing.")
 def attend(**flags: Any) -> None:
     """Work out softmax(scale Q K' + mask) V with circuits, and print attention and output.
 
@@ -62,6 +65,12 @@ def attend(**flags: Any) -> None:
     options |= {"is_causal": True} if isinstance(mask, str) else {"attn_mask": mask}
     options |= {name: flags[name] for name in ("scale", "enable_gqa", "centre") if flags[name] is not None}
     q, k, v = (table.values.astype(float) for table in (queries, keys, values))
+    if flags["dry_run"]:
+        count = partial(
+            qattn.scaled_dot_product_attention, q, k, v, dry_run=True, **resource_options(options)
+        )
+        print_report(count, flags["as_json"])
+        return
     with process_pool(flags["workers"]) as executor, progress_bar() as progress:
         options |= {"executor": executor} if executor else {}
         result = qattn.scaled_dot_product_attention(q, k, v, details=True, **options, progress=progress)

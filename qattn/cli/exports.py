@@ -4,14 +4,12 @@ from __future__ import annotations
 
 import csv
 import io
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from qattn._util.arrays import Floats
 from qattn._util.text import printable
 from qattn.cli.terminal import strict_json
-from qattn.results.sections import QUANTITIES, Shown, sections, summary
+from qattn.results.sections import Shown, cells, long_rows, sections, summary
 
 if TYPE_CHECKING:
     from qattn import Result
@@ -27,29 +25,11 @@ def _inert(label: str) -> str:
     return "'" + text if text.lstrip().startswith(("=", "+", "-", "@", "＝", "＋", "－", "＠")) else text
 
 
-def _numbers(values: Floats) -> list[float | None]:
-    return [None if math.isnan(value) else value for value in values.tolist()]
-
-
-def _long_rows(result: Shown, features: Sequence[str] | None) -> Iterator[Sequence[str | float | None]]:
-    # A batch's column comes last, so that the others keep their places.
-    batch = ["sequence"] if result.output.ndim > 2 else []
-    yield ("quantity", "head", "row", "column", "row_label", "column_label", "value", "stderr", *batch)
-    for quantity in QUANTITIES:
-        for section in sections(result, quantity, features):
-            columns = [_inert(name) for name in section.columns]
-            sequence = [section.sequence] if batch else []
-            for i, label in enumerate(map(_inert, section.rows)):
-                pairs = zip(_numbers(section.values[i]), _numbers(section.stderr[i]), strict=True)
-                for j, pair in enumerate(pairs):
-                    yield (quantity, section.head, i, j, label, columns[j], *pair, *sequence)
-
-
 def _delimited(result: Shown, delimiter: str, features: Sequence[str] | None) -> bytes:
     text = io.StringIO()
     # Quoted labels stay whole where a spreadsheet splits at semicolons.
     csv.writer(text, delimiter=delimiter, quoting=csv.QUOTE_NONNUMERIC).writerows(
-        _long_rows(result, features)
+        long_rows(result, features, _inert)
     )
     content = text.getvalue()
     # Without a byte-order mark, Excel takes UTF-8 for the local code page.
@@ -78,7 +58,7 @@ def _workbook(result: Shown, features: Sequence[str] | None) -> bytes:
                 for label, row in zip(
                     section.rows, section.stderr if suffix else section.values, strict=True
                 ):
-                    sheet.append([*place, text(sheet, label), *_numbers(row)])
+                    sheet.append([*place, text(sheet, label), *cells(row)])
     about = book.create_sheet("about")
     for name, value in [("format", f"qattn tables, version {_VERSION}"), *summary(result)]:
         about.append([name, text(about, value)])

@@ -141,7 +141,7 @@ _table_flags = _together(
     _flag("--json-keys", type=_choice("rows", "columns"), help="What the keys of a JSON object name."),
 )
 
-#: The tokens, the layer and the mask, and how their files are read.
+#: The tokens, the layer and the pairs, and how their files are read.
 input_flags = _together(
     click.argument("x", metavar="X"),
     _flag("--layer", metavar="FILE", help="A saved layer (.npz)."),
@@ -153,6 +153,8 @@ input_flags = _together(
         "--eta", type=_angle, metavar="ANGLE", help="Residual gate, 0 to pi. Default: the layer's, or pi/2."
     ),
     _flag("--mask", metavar="causal|FILE", help="Which pairs may attend: n by n, 1 or True where allowed."),
+    _flag("--context", metavar="FILE", help="m tokens that give keys and values. Pairs are then n by m."),
+    _flag("--bias", metavar="FILE", help="Numbers to add to beta * scores: n by n."),
     _flag("--normalize", is_flag=True, help="Scale rows of X that are counts or percentages to sum to 1."),
     _table_flags,
 )

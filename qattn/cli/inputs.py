@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import click
 import numpy as np
@@ -26,12 +26,13 @@ _WEIGHTS = {"wq": "w_q", "wk": "w_k", "wv": "w_v"}
 
 @dataclass(frozen=True)
 class Inputs:
-    """What the input flags describe. ``options`` holds ``mask`` and ``labels``, where there are any."""
+    """What the input flags describe. ``options`` holds any ``mask``, ``context``, ``bias`` and ``labels``."""
 
     layer: Layer
     x: Array
     options: dict[str, Any]
     features: tuple[str, ...] | None
+    context_labels: tuple[str, ...] | None = None
 
 
 def read_noting(source: str, request: Request, said: Collection[str] = ()) -> FileTable:
@@ -80,11 +81,15 @@ def read_mask(flags: FlagValues, queries: FileTable, keys: FileTable) -> Array |
         return "causal"
     if source != "-" and not os.path.exists(source_path(source)[0]):
         raise ValueError(f"--mask {source!r} is neither 'causal' nor a file")
+    return _by_pair("mask", flags, queries, keys)
+
+
+def _by_pair(role: Literal["mask", "bias"], flags: FlagValues, queries: FileTable, keys: FileTable) -> Array:
     rows, columns, axes = queries.values.shape[-2], keys.values.shape[-2], queries.values.ndim
-    mask = read_noting(source, Request("mask", rows, columns, _matrix_hints(flags), axes=axes))
-    check_order(source, mask.labels, queries.labels)
-    check_order(source, mask.features, keys.labels)
-    return mask.values
+    table = read_noting(flags[role], Request(role, rows, columns, _matrix_hints(flags), axes=axes))
+    check_order(flags[role], table.labels, queries.labels)
+    check_order(flags[role], table.features, keys.labels)
+    return table.values
 
 
 def _weights(flags: FlagValues, tokens: FileTable, hints: Hints) -> list[Array]:
@@ -128,7 +133,7 @@ def _saved_layer(flags: FlagValues, settings: dict[str, float]) -> Layer:
 
 def read_inputs(flags: FlagValues) -> Inputs:
     """Read the files that ``input_flags`` name."""
-    if [flags.get(name) for name in ("x", "mask", *_WEIGHTS)].count("-") > 1:
+    if [flags.get(name) for name in ("x", "mask", "context", "bias", *_WEIGHTS)].count("-") > 1:
         raise click.UsageError("only one table can come from standard input")
     hints = table_hints(flags)
     settings: dict[str, float] = {
@@ -152,7 +157,15 @@ def read_inputs(flags: FlagValues) -> Inputs:
         w_q, w_k, w_v = _weights(flags, tokens, _matrix_hints(flags))
         layer = qattn.Attention(w_q, w_k, w_v, **settings)
     options: dict[str, Any] = {} if tokens.labels is None else {"labels": tokens.labels}
-    if (mask := read_mask(flags, tokens, tokens)) is not None:
+    keys = tokens
+    if (source := flags.get("context")) is not None:
+        keys = read_noting(source, Request("x", columns=d, hints=hints, axes=3, called=("context", "y")))
+        check_order(source, keys.features, tokens.features)
+        options["context"] = keys.values
+    if (mask := read_mask(flags, tokens, keys)) is not None:
         options["mask"] = mask
+    if flags.get("bias") is not None:
+        options["bias"] = _by_pair("bias", flags, tokens, keys)
     # The output of attention over states has a column for each observable, and not for each of X's.
-    return Inputs(layer, tokens.values, options, tokens.features if layer.on_simplex else None)
+    features = tokens.features if layer.on_simplex else None
+    return Inputs(layer, tokens.values, options, features, None if keys is tokens else keys.labels)

@@ -39,6 +39,8 @@ _OTHER_FILES = (
     "wk",
     "wv",
     "mask",
+    "context",
+    "bias",
     "record",
     "backend",
 )

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -24,20 +26,29 @@ from qattn.cli.options import process_pool, resource_options, run_options
 from qattn.cli.output import Destination
 from qattn.cli.terminal import note, progress_bar, say, strict_json
 
+if TYPE_CHECKING:
+    from qattn.report import Report
+
 
 def print_resources(flags: FlagValues) -> None:
     """Print what the run that ``flags`` describe would cost."""
     options = run_options(flags)
     inputs = read_inputs(flags)
+    options = resource_options(options | inputs.options)
+    print_report(partial(qattn.resources, inputs.layer, inputs.x, **options), flags["as_json"])
+
+
+def print_report(count: Callable[[], Report], as_json: bool) -> None:
+    """Print the report that ``count`` makes, and each of its warnings once."""
     raised: list[Warning | str] = []
     with showing_warnings(raised.append):
-        report = qattn.resources(inputs.layer, inputs.x, **resource_options(options | inputs.options))
+        report = count()
     shown = replace(report, warnings=tuple(map(in_flags, report.warnings)))
     for message in map(in_flags, raised):
         # The report's text ends with its own warnings.
-        if flags["as_json"] or message not in shown.warnings:
+        if as_json or message not in shown.warnings:
             note(message, "warning")
-    say(strict_json(report.to_dict()) if flags["as_json"] else str(shown))
+    say(strict_json(report.to_dict()) if as_json else str(shown))
 
 
 @click.command(short_help="Run a layer on the tokens in a file.")
@@ -63,6 +74,7 @@ def run(**flags: Any) -> None:
     with process_pool(flags["workers"]) as executor, progress_bar() as progress:
         options |= {"executor": executor} if executor else {}
         result = qattn.run(inputs.layer, inputs.x, **options | inputs.options, progress=progress)
+    result = replace(result, context_labels=inputs.context_labels or result.context_labels)
     destination.deliver(result, features=inputs.features)
 
 

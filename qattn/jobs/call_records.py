@@ -13,7 +13,9 @@ import os
 import secrets
 import sys
 import time
-from contextlib import ExitStack, suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from multiprocessing.util import Finalize
 from pathlib import Path
 from typing import ClassVar
@@ -35,6 +37,8 @@ class Pass:
 
     def __init__(self, trainer: object = None) -> None:
         self._run = None if trainer is None else _TrainingRun.of(trainer)
+        if (block := _BLOCK.get()) is not None:
+            self._run = block.joined(self._run)
         self._claims = ExitStack()
         #: The key and the file of each call, and where it was if it came from a killed run.
         self._calls: list[tuple[str, Path, Path | None]] = []
@@ -70,6 +74,44 @@ class Pass:
                     logger.info("The counts are kept in %s.", _file_away(path, jobs_directory()))
                 elif origin is None:
                     path.replace(self._run.next_path(key))
+
+
+class Block:
+    """Calls that are of use only together, as those of a model's layers are.
+
+    Their records wait as those of a training run do, until the block has ended well.
+    """
+
+    def __init__(self) -> None:
+        self._own: _TrainingRun | None = None
+        self._training: _TrainingRun | None = None
+
+    @contextmanager
+    def call(self) -> Iterator[None]:
+        """The passes in this ``with`` statement belong to the block."""
+        token = _BLOCK.set(self)
+        try:
+            yield
+        finally:
+            _BLOCK.reset(token)
+
+    def joined(self, training: _TrainingRun | None) -> _TrainingRun:
+        """Where a pass keeps its records: with the training run that it is a step of, or with the block."""
+        if training is not None:
+            self._training = training
+            return training
+        self._own = self._own or _TrainingRun(jobs_directory())
+        return self._own
+
+    def close(self, *, failed: bool) -> None:
+        """File the records away or, if the block ``failed``, leave them for the next try."""
+        for run in filter(None, (self._own, self._training)):
+            run.interrupted |= failed
+        if self._own is not None:
+            self._own._end()
+
+
+_BLOCK: ContextVar[Block | None] = ContextVar("block", default=None)
 
 
 class _TrainingRun:

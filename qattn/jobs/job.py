@@ -23,6 +23,7 @@ from qattn.backends.submission import Submission
 from qattn.backends.tracking import open_bills, read_bills
 from qattn.jobs.drive import drive
 from qattn.jobs.journals import RunJournal
+from qattn.jobs.provenance import with_device
 from qattn.jobs.replay import Replay
 from qattn.jobs.status import JobStatus, estimated_seconds, status_of
 from qattn.model.task import Task
@@ -131,6 +132,7 @@ class Job(Generic[T]):
             bills = [charge.billed for charge in record.charges()]
             billed = None if None in bills else float(sum(bill or 0 for bill in bills))
             result = replace(result, seconds=estimated_seconds(record), billed_seconds=billed)
+            result = with_device(result, [record], (record.task or {}).get("calibrated"))
         elif isinstance(task, Task):
             result = replace(Result.from_dict(record.result, str(self.record)), _reference=task.reference)
         else:

@@ -15,6 +15,7 @@ from qattn.experiments.experiment import Experiment
 from qattn.jobs.drive import drive
 from qattn.jobs.job import Job, RecordedTask
 from qattn.jobs.journals import Journal
+from qattn.jobs.provenance import KeepingJournal, calibration_date, with_device
 from qattn.jobs.replay import keep_transpiled
 from qattn.options.options import Progress
 from qattn.planning.plan import Plan
@@ -46,7 +47,9 @@ def run_to_end(
 ) -> T:
     """The result of a plan whose forecast ``rounds`` were admitted. It has a record if it is paid for."""
     if file is None and not engine.remote:
-        return drive(plan, engine, Journal(), progress).result()
+        journal = KeepingJournal()
+        finished = drive(plan, engine, journal, progress).result()
+        return with_device(finished, journal.records, calibration_date(engine))
     job = begin(task, plan, engine, rounds, file, progress)
     if engine.remote:
         logger.warning(
@@ -67,6 +70,7 @@ def begin(
 ) -> Job[T]:
     """A run with a record, which has sent nothing yet. One that has no jobs to record is finished."""
     stored, settings = task.to_dict() | plan.settings.to_dict(), plan.settings
+    stored["calibrated"] = calibration_date(engine)
     if engine.compiler is None or settings.options.exact:
         result = drive(plan, engine, Journal(), progress).result()
         record = Record(

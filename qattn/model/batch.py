@@ -8,10 +8,25 @@ from typing import Any, NamedTuple
 import numpy as np
 from qiskit.circuit import QuantumCircuit
 
-from qattn._util.arrays import Array, Flags
-from qattn._util.checks import as_array
+from qattn._util.arrays import Array, Flags, Floats
+from qattn._util.checks import as_array, as_matrix
 from qattn._util.messages import Message
 from qattn.model.inputs import Tokens, as_mask
+from qattn.model.problem import are_circuits
+
+
+class Pairs(NamedTuple):
+    """What ``n`` tokens attend to. The fields are the arguments that follow ``x`` in a layer's formula.
+
+    Attributes:
+        mask: ``(sequences, n, m)``, True where allowed.
+        context: The ``m`` tokens that give keys and values, or None if the tokens attend to themselves.
+        bias: Added to the logits: 0, or an array like the mask.
+    """
+
+    mask: Flags
+    context: Array | None = None
+    bias: Floats | float = 0.0
 
 
 class Sequences(NamedTuple):
@@ -25,14 +40,47 @@ class Sequences(NamedTuple):
     x: Array
     batched: bool
 
-    def mask(self, mask: Any) -> Flags:
-        """``(sequences, n, n)`` booleans, from one mask for all sequences or, in a batch, one for each."""
-        sequences, n = self.x.shape[:2]
-        if not (self.batched and _axes(mask) == 3):
-            return np.tile(as_mask(mask, n, n), (sequences, 1, 1))
-        if len(mask) not in (1, sequences):
-            raise ValueError(f"mask has {len(mask)} matrices, but x has {sequences} sequences")
-        return np.repeat(_each(lambda one: as_mask(one, n, n), mask), sequences // len(mask), axis=0)
+    def at_most(self, limit: float) -> Sequences:
+        """These sequences, unless they are longer than that."""
+        if (n := self.x.shape[1]) > limit:
+            raise ValueError(f"x has {n:,} tokens, and the limit is {limit:,}; attend over shorter windows")
+        return self
+
+    def pairs(self, mask: Any, context: Sequences | None = None, bias: Any = None) -> Pairs:
+        """What the tokens attend to. In a batch, each argument serves all sequences or has one for each."""
+        keys = None if context is None else self._keys(context)
+        n, m = self.x.shape[1], (self.x if keys is None else keys).shape[1]
+        allowed = self._by_sequence(mask, "mask", lambda one: as_mask(one, n, m))
+        added = 0.0 if bias is None else self._by_sequence(bias, "bias", lambda one: _as_bias(one, n, m))
+        return Pairs(allowed, keys, added)
+
+    def _keys(self, context: Sequences) -> Array:
+        if are_circuits(context.x) != are_circuits(self.x):
+            raise ValueError(
+                "one of x and context holds circuits and the other numbers; give both in one way"
+            )
+        if are_circuits(self.x) and (theirs := context.x[0, 0].num_qubits) != self.x[0, 0].num_qubits:
+            raise ValueError(f"the context has {theirs} qubits, but x has {self.x[0, 0].num_qubits}")
+        if len(context.x) not in (1, len(self.x)):
+            raise ValueError(f"context has {len(context.x)} sequences, but x has {len(self.x)}")
+        return np.repeat(context.x, len(self.x) // len(context.x), axis=0)
+
+    def _by_sequence(self, given: Any, name: str, checked: Callable[[Any], Array]) -> Array:
+        sequences = len(self.x)
+        if not (self.batched and _axes(given) == 3):
+            return np.tile(checked(given), (sequences, 1, 1))
+        if len(given) not in (1, sequences):
+            raise ValueError(f"{name} has {len(given)} matrices, but x has {sequences} sequences")
+        return np.repeat(_each(checked, given), sequences // len(given), axis=0)
+
+
+def _as_bias(bias: Any, rows: int, columns: int) -> Floats:
+    matrix = as_matrix(bias, "bias")
+    if matrix.shape != (rows, columns):
+        raise ValueError(f"bias must have shape {(rows, columns)}, but has {matrix.shape}")
+    if as_array(bias, "bias").dtype == bool:
+        raise ValueError("bias holds booleans; give numbers to add to the logits, or pass these as the mask")
+    return matrix
 
 
 def as_sequences(x: Any, checked: Callable[[Any], Tokens]) -> Sequences:

@@ -8,8 +8,8 @@ import numpy as np
 
 from qattn._util.arrays import Array, Flags, Floats
 from qattn.circuits.ansatz import Ansatz
-from qattn.circuits.softmax import shifted_logits
 from qattn.circuits.tree import pad
+from qattn.model.problem import RowProblem
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +36,7 @@ def weight_matrices(w_q: Array | Ansatz, w_k: Array | Ansatz) -> list[Array]:
     return [pad(w, max(map(len, matrices)), w.shape[1]) for w in matrices]
 
 
-def softmax(logits: Floats, mask: Flags, beta: float = 1.0) -> Floats:
-    """The softmax of ``beta * logits`` over the allowed entries of each row."""
-    weights = np.exp(shifted_logits(logits, beta, mask))
+def softmax(scores: Floats, mask: Flags, beta: float = 1.0, bias: Floats | float = 0.0) -> Floats:
+    """The softmax of ``beta * scores + bias`` over the allowed entries of each row."""
+    weights = np.exp(RowProblem(mask, beta, bias).logits(scores))
     return weights / weights.sum(axis=-1, keepdims=True)

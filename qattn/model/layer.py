@@ -18,10 +18,11 @@ from qiskit.quantum_info import Statevector
 
 from qattn._util.arrays import Array, Flags, Floats
 from qattn._util.checks import as_matrix, as_real
+from qattn._util.messages import Message
 from qattn._util.storage import Document
 from qattn.circuits.ansatz import Ansatz
 from qattn.circuits.tree import width
-from qattn.model.batch import as_sequences
+from qattn.model.batch import Pairs, Sequences, as_sequences
 from qattn.model.formula import Reference, softmax, weight_matrices
 from qattn.model.inputs import Tokens, as_tokens, as_value_matrix, project
 from qattn.model.layer_files import read_layer, write_layer
@@ -58,19 +59,46 @@ class Layer(ABC):
         """One sequence of tokens in the form that the layer works with."""
         return heads_of(self)[0].checked_tokens(x, normalize)
 
-    def problem(self, x: Array, mask: Flags) -> Problem:
+    def checked_inputs(
+        self, x: Any, mask: Any, context: Any, bias: Any, normalize: bool, most: float = math.inf
+    ) -> tuple[Sequences, Pairs]:
+        """The tokens, and what they attend to. Neither may be more than ``most``."""
+        checked = partial(self.checked_tokens, normalize=normalize)
+        given = as_sequences(x, checked).at_most(most)
+        if context is None:
+            return given, given.pairs(mask, None, bias)
+        try:
+            keys = as_sequences(context, checked).at_most(most)
+        except ValueError as error:
+            raise ValueError(Message("context is read as x is, and there {error}", error=error)) from None
+        if isinstance(self, Stack) and len(self.layers) > 1:
+            kinds = {(head.d, head.on_simplex) for head in heads_of(self)}
+            if len(kinds) > 1 or are_circuits(keys.x):
+                raise ValueError(
+                    "every layer of a Stack attends to the context, so all must take rows of numbers of one "
+                    "kind and size; run these layers one by one"
+                )
+        return given, given.pairs(mask, keys, bias)
+
+    def problem(
+        self, x: Array, mask: Flags, context: Array | None = None, bias: Floats | float = 0.0
+    ) -> Problem:
         """The work of one head on checked tokens."""
         raise NotImplementedError(f"a {type(self).__name__} is not one head")
 
     @abstractmethod
-    def formula(self, x: Array, mask: Flags) -> Reference:
+    def formula(
+        self, x: Array, mask: Flags, context: Array | None = None, bias: Floats | float = 0.0
+    ) -> Reference:
         """:meth:`reference` for checked tokens and masks, whose first axis counts sequences."""
 
     @abstractmethod
     def described(self, keep: Callable[[Array], object]) -> Document:
         """The layer as JSON values, with whatever ``keep`` returns in place of each array."""
 
-    def reference(self, x: Any, mask: Any = None, *, normalize: bool = False) -> Reference:
+    def reference(
+        self, x: Any, mask: Any = None, *, context: Any = None, bias: Any = None, normalize: bool = False
+    ) -> Reference:
         """The layer worked out classically with NumPy, to compare circuit results with.
 
         States that are too entangled to simulate are a ``ValueError``.
@@ -80,14 +108,16 @@ class Layer(ABC):
                 circuits are simulated here.
             mask: ``"causal"``, or ``(n, n)`` booleans that are True where a token may attend. A batch may
                 have one such matrix for each sequence.
+            context: ``m`` tokens from which keys and values come. Arrays of pairs are then ``(n, m)``.
+            bias: Numbers in the shape of a mask, which are added to ``beta * scores``.
             normalize: Scale rows of ``x`` that are counts or percentages.
 
         Returns:
             ``scores`` and ``attention``, ``(n, n)`` or ``(heads, n, n)``, and ``output``, ``(n, d)``. For a
             batch, each has a first axis of sequences.
         """
-        given = as_sequences(x, partial(self.checked_tokens, normalize=normalize))
-        found = self.formula(given.x, given.mask(mask))
+        given, pairs = self.checked_inputs(x, mask, context, bias, normalize)
+        found = self.formula(given.x, *pairs)
         return found if given.batched else Reference(found.scores[0], found.attention[0], found.output[0])
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -192,12 +222,16 @@ class Attention(Layer):
     def checked_tokens(self, x: Any, normalize: bool) -> Tokens:
         return as_tokens(x, self.d, normalize)
 
-    def problem(self, x: Array, mask: Flags) -> Problem:
-        states = x if are_circuits(x) else np.sqrt(x)
+    def problem(
+        self, x: Array, mask: Flags, context: Array | None = None, bias: Floats | float = 0.0
+    ) -> Problem:
+        y = x if context is None else context
+        queries = x if are_circuits(x) else np.sqrt(x)
+        keys = queries if context is None else y if are_circuits(y) else np.sqrt(y)
         residual = x if abs(np.cos(self.eta / 2)) > 1e-15 else None
         return Problem(
-            ScoreProblem(states, states, self.w_q, self.w_k, mask),
-            RowProblem(mask, self.beta, 0.0, x, self.w_v, residual, self.eta),
+            ScoreProblem(queries, keys, self.w_q, self.w_k, mask),
+            RowProblem(mask, self.beta, bias, y, self.w_v, residual, self.eta),
         )
 
     def described(self, keep: Callable[[Array], object]) -> Document:
@@ -207,16 +241,16 @@ class Attention(Layer):
         }
         return weights | {"beta": self.beta, "eta": self.eta}
 
-    def formula(self, x: Array, mask: Flags) -> Reference:
-        amplitudes = (
-            np.array([[Statevector(token).data for token in x[0]]]) if are_circuits(x) else np.sqrt(x)
-        )
+    def formula(
+        self, x: Array, mask: Flags, context: Array | None = None, bias: Floats | float = 0.0
+    ) -> Reference:
+        own = _amplitudes(x)
+        theirs = own if context is None else _amplitudes(context)
         w_q, w_k = weight_matrices(self.w_q, self.w_k)
-        queries, keys = project(w_q, amplitudes, "w_q"), project(w_k, amplitudes, "w_k")
+        queries, keys = project(w_q, own, "w_q"), project(w_k, theirs, "w_k")
         scores = (queries.conj() @ keys.swapaxes(-1, -2)).real
-        attention = softmax(scores, mask, self.beta)
-        x, gate = np.abs(amplitudes) ** 2, np.sin(self.eta / 2) ** 2
-        output = (1 - gate) * x + gate * attention @ x @ self.w_v.T
+        attention, gate = softmax(scores, mask, self.beta, bias), np.sin(self.eta / 2) ** 2
+        output = (1 - gate) * np.abs(own) ** 2 + gate * attention @ np.abs(theirs) ** 2 @ self.w_v.T
         return Reference(np.where(mask, scores, np.nan), attention, output)
 
     def __repr__(self) -> str:
@@ -229,8 +263,8 @@ class MultiHead(Layer):
 
     Args:
         heads: :class:`Attention` layers of one size, or :class:`StateAttention` layers of one size.
-        combine: ``"mean"`` averages their outputs. ``"concat"`` puts them side by side and divides by
-            the number of heads, so that probabilities still sum to 1.
+        combine: ``"mean"`` averages their outputs. ``"concat"`` puts them side by side, and divides
+            probabilities by the number of heads, so that they still sum to 1.
     """
 
     heads: tuple[Layer, ...]
@@ -266,12 +300,19 @@ class MultiHead(Layer):
         sizes = [head.output_d for head in self.heads]
         return sum(sizes) if self.combine == "concat" else sizes[0]
 
+    @property
+    def divisor(self) -> int:
+        # Expectation values side by side stay as they are.
+        return len(self.heads) if self.on_simplex or self.combine == "mean" else 1
+
     def described(self, keep: Callable[[Array], object]) -> Document:
         return {"combine": self.combine, "heads": [describe(head, keep) for head in self.heads]}
 
-    def formula(self, x: Array, mask: Flags) -> Reference:
-        parts = [head.formula(x, mask) for head in self.heads]
-        return _gathered(parts, merge(self.combine, [part.output for part in parts]) / len(parts))
+    def formula(
+        self, x: Array, mask: Flags, context: Array | None = None, bias: Floats | float = 0.0
+    ) -> Reference:
+        parts = [head.formula(x, mask, context, bias) for head in self.heads]
+        return _gathered(parts, merge(self.combine, [part.output for part in parts]) / self.divisor)
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -319,10 +360,12 @@ class Stack(Layer):
     def described(self, keep: Callable[[Array], object]) -> Document:
         return {"layers": [describe(part, keep) for part in self.layers]}
 
-    def formula(self, x: Array, mask: Flags) -> Reference:
+    def formula(
+        self, x: Array, mask: Flags, context: Array | None = None, bias: Floats | float = 0.0
+    ) -> Reference:
         parts = []
         for layer in self.layers:
-            parts.append(layer.formula(x, mask))
+            parts.append(layer.formula(x, mask, context, bias))
             x = parts[-1].output
         return _gathered(parts, parts[-1].output)
 
@@ -344,6 +387,10 @@ def by_head(arrays: Iterable[Floats], leading: int, trailing: int) -> Floats:
     """Arrays joined on an axis of heads, between their ``leading`` and ``trailing`` axes. Some have it."""
     parts = [array.reshape(*array.shape[:leading], -1, *array.shape[-trailing:]) for array in arrays]
     return np.concatenate(parts, axis=leading)
+
+
+def _amplitudes(x: Array) -> Array:
+    return np.array([[Statevector(token).data for token in x[0]]]) if are_circuits(x) else np.sqrt(x)
 
 
 def _gathered(parts: Sequence[Reference], output: Floats) -> Reference:

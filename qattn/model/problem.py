@@ -67,8 +67,8 @@ class StatePairs:
     Attributes:
         score: Its line in the table of scores.
         queries: ``Q|x_i>``.
-        keys: ``K|x_j>``. They are the same object as ``queries`` where the weights are equal.
-        mask: ``(sequences, n, n)``, True for the pairs that are wanted.
+        keys: ``K|x_j>``. They are the same object as ``queries`` where tokens and weights are equal.
+        mask: ``(sequences, n, m)``, True for the pairs that are wanted.
     """
 
     score: str

@@ -12,7 +12,7 @@ import numpy as np
 from qiskit.circuit import Operation, QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp
 
-from qattn._util.arrays import Array, Flags
+from qattn._util.arrays import Array, Flags, Floats
 from qattn._util.checks import as_matrix, as_real, same_size
 from qattn._util.messages import Message
 from qattn._util.packing import pack_circuits, unpack_circuits
@@ -163,17 +163,24 @@ class StateAttention(Layer):
             )
         return rows
 
-    def problem(self, x: Array, mask: Flags) -> Problem:
-        if are_circuits(x):
-            tokens = [(gates := Rotations.of(token), gates.angles()) for token in x.ravel()]
-        else:
-            feature_map = self.rotations["feature_map"]
-            tokens = [(feature_map, feature_map.angles(x.reshape(-1, self.d)))]
+    def problem(
+        self, x: Array, mask: Flags, context: Array | None = None, bias: Floats | float = 0.0
+    ) -> Problem:
+        tokens, keys = self.token_gates(x), None if context is None else self.token_gates(context)
         weights = {name: (one, one.angles()) for name, one in self.rotations.items() if name in WEIGHTS}
-        return state_problem(self, tokens, weights, self.beta, self.eta, mask)
+        return state_problem(self, tokens, weights, self.beta, self.eta, mask, keys, bias)
 
-    def formula(self, x: Array, mask: Flags) -> Reference:
-        problem = self.problem(x, mask)
+    def token_gates(self, x: Array) -> list[Gates]:
+        # For all tokens at once, or for each in turn.
+        if are_circuits(x):
+            return [(gates := Rotations.of(token), gates.angles()) for token in x.ravel()]
+        feature_map = self.rotations["feature_map"]
+        return [(feature_map, feature_map.angles(x.reshape(-1, self.d)))]
+
+    def formula(
+        self, x: Array, mask: Flags, context: Array | None = None, bias: Floats | float = 0.0
+    ) -> Reference:
+        problem = self.problem(x, mask, context, bias)
         pairs, values, scores = problem.scores, problem.values, np.zeros(mask.shape)
         assert isinstance(pairs, StatePairs)
         assert values is not None
@@ -182,17 +189,16 @@ class StateAttention(Layer):
         for places, query, key in pairs_by_form(pairs.queries, pairs.keys, mask):
             parities = exact_parities("score", score.test(query, key), len(places), statistics)
             scores.flat[places] = score.from_parity(parities[:, 0])
-        attention = softmax(scores, mask, self.beta)
+        attention = softmax(scores, mask, self.beta, bias)
         readings = {}
-        for part in values.mixtures(attention):
-            means = np.zeros((mask[..., 0].size, len(values.observables)))
+        for part, shares in values.mixtures(attention).items():
+            shape = len(shares), shares.shape[-1]
+            means = np.zeros((math.prod(shape), len(values.observables)))
             for basis in values.bases:
-                for places, states in values.states(part, basis, mask.shape[:2]).by_form(
-                    np.ones(mask.shape[:2], bool)
-                ):
+                for places, states in values.states(part, basis, shape).by_form(np.ones(shape, bool)):
                     parities = exact_parities("value", StateReading(states), len(places), basis.statistics)
                     np.add.at(means, np.ix_(places, basis.owners), parities * basis.weights)
-            readings[part] = means.reshape(*mask.shape[:2], -1)
+            readings[part] = means.reshape(*shape, -1)
         return Reference(np.where(mask, scores, np.nan), attention, values.output(attention, readings))
 
     def described(self, keep: Callable[[Array], object]) -> Document:
@@ -236,15 +242,19 @@ def state_problem(
     beta: float,
     eta: float,
     mask: Flags,
+    context: Sequence[Gates] | None = None,
+    bias: Floats | float = 0.0,
 ) -> Problem:
     """The work of a head that has a layer's score and observables, for these gates and angles."""
     query, key, value = ((weights[name],) if name in weights else () for name in WEIGHTS)
     # Equal weights cancel in every score.
-    equal = _same_gates(query, key)
-    queries = States.of(tokens, mask.shape[:2], *() if equal else query)
-    keys = queries if equal else States.of(tokens, mask.shape[:2], *key)
-    values = StateValues(tokens, value, layer.observables or z_on_each(queries.qubits), eta)
-    return Problem(StatePairs(layer.score, queries, keys, mask), RowProblem(mask, beta), values)
+    if _same_gates(query, key):
+        query = key = ()
+    keys = queries = States.of(tokens, mask.shape[:2], *query)
+    if context is not None or query or key:
+        keys = States.of(context or tokens, mask.shape[::2], *key)
+    values = StateValues(tokens, value, layer.observables or z_on_each(queries.qubits), eta, context)
+    return Problem(StatePairs(layer.score, queries, keys, mask), RowProblem(mask, beta, bias), values)
 
 
 def as_circuit(given: object, name: str) -> QuantumCircuit:

@@ -116,7 +116,7 @@ def _seed(value: object, name: str) -> object:
 
 def _path(value: object, name: str) -> object:
     if not isinstance(value, str | os.PathLike):
-        raise TypeError(f"{name} must be the path of a new file, or None, but is {value!r:.80}")
+        raise TypeError(f"{name} must be the path of a file, or None, but is {value!r:.80}")
     return value
 
 
@@ -164,6 +164,10 @@ class Options:
         None, "One seed gives one result on a simulator.", check=_seed, kind=int, metavar="N"
     )
     mask: Any = _option(None, '"causal", or (n, n) booleans that are True where a token may attend.')
+    context: Any = _option(
+        None, "Tokens like x, from which keys and values come. A mask or a bias is then (n, len(context))."
+    )
+    bias: Any = _option(None, "(n, n) numbers that are added to beta * scores, such as a bias by position.")
     normalize: bool = _option(False, "Scale rows of x that are counts or percentages.")
     labels: Sequence[str] | None = _option(None, "A name for each token. The default is a DataFrame's index.")
     projection: str | None = _shaping(
@@ -223,7 +227,8 @@ class Options:
     sampler_options: Any = _option(None, "Options of IBM's sampler.", kind=dict, profile=True)
     record: str | os.PathLike[str] | None = _option(
         None,
-        "Where to keep the job record. A run on a real device always keeps one.",
+        "Where to keep the job record. A run on a real device always keeps one. The same call, made again "
+        "with the same record, takes it up and pays for nothing twice.",
         check=_path,
         kind=str,
         metavar="FILE",

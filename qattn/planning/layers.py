@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import json
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from platform import python_version
 
 import numpy as np
 
-from qattn._util.arrays import Array, Flags, Floats, shares
+from qattn._util.arrays import Array, Floats, shares
 from qattn._util.messages import Message
 from qattn._util.storage import Document
+from qattn._util.versions import installed
 from qattn.experiments.experiment import Experiment, Measurement
+from qattn.model.batch import Pairs
 from qattn.model.bias import compounded_bias
 from qattn.model.layer import Layer, MultiHead, Stack, by_head, heads_of, merge
 from qattn.model.task import Task
@@ -50,7 +54,7 @@ class Layers:
     def of(cls, task: Task, settings: Settings) -> Layers:
         """A task that has not begun."""
         slacks = _slacks(task, settings)
-        return cls(task, slacks, _heads(_in_sequence(task.layer)[0], task.x, task.mask, settings, slacks[0]))
+        return cls(task, slacks, _heads(_in_sequence(task.layer)[0], task.x, task.pairs, settings, slacks[0]))
 
     @property
     def done(self) -> bool:
@@ -91,6 +95,8 @@ class Layers:
             experiments=experiment_counts(spent.kept) or None,
             seconds=spent.seconds or None,
             heads_per_layer=heads,
+            context_labels=self.task.context_labels,
+            provenance={} if settings.forecast else _provenance(self.task, settings),
             _reference=self.task.reference,
         )
 
@@ -98,13 +104,13 @@ class Layers:
         """The state with these heads. If they are done, their output starts the next layer."""
         if not heads.done:
             return replace(self, current=heads)
-        layers, number, mask = _in_sequence(self.task.layer), len(self.finished), self.task.mask
+        layers, number, pairs = _in_sequence(self.task.layer), len(self.finished), self.task.pairs
         own = estimate = _combined(layers[number], heads.result(settings, Spent()))
         carried: Floats | float = 0.0
         if self.noise is not None:
             try:
                 estimate, carried = _with_input_noise(
-                    own, layers[number], self.finished[-1].output, self.noise, mask
+                    own, layers[number], self.finished[-1].output, self.noise, pairs
                 )
             except TooEntangledError:
                 warnings.warn(
@@ -120,8 +126,20 @@ class Layers:
             noise = (
                 _output_noise(own, layers[number], _DRAWS_OF_STATES if of_states else _DRAWS, rng) + carried
             )
-        following = _heads(layers[number + 1], estimate.output, mask, settings, self.slacks[number + 1])
+        following = _heads(layers[number + 1], estimate.output, pairs, settings, self.slacks[number + 1])
         return replace(self, current=following, finished=finished, noise=noise)
+
+
+def _provenance(task: Task, settings: Settings) -> Document:
+    options = {"backend": settings.capabilities.name, **settings.options.to_dict()}
+    packages = ("qiskit-qattn", "qiskit", "qiskit-aer", "qiskit-ibm-runtime", "numpy", "scipy")
+    return {
+        "seed": settings.entropy,
+        # As JSON, so that a loaded result has the same.
+        "options": json.loads(json.dumps(options)),
+        "hashes": dict(task.hashes),
+        "versions": {"python": python_version()} | {name: str(installed(name)) for name in packages},
+    }
 
 
 def _route(layer: Layer, settings: Settings) -> Document:
@@ -137,15 +155,15 @@ def _in_sequence(layer: Layer) -> tuple[Layer, ...]:
     return layer.layers if isinstance(layer, Stack) else (layer,)
 
 
-def _heads(layer: Layer, x: Array, mask: Flags, settings: Settings, slack: float) -> Heads:
-    return Heads.of((head.problem(x, mask) for head in heads_of(layer)), settings, slack)
+def _heads(layer: Layer, x: Array, pairs: Pairs, settings: Settings, slack: float) -> Heads:
+    return Heads.of((head.problem(x, *pairs) for head in heads_of(layer)), settings, slack)
 
 
 def _combined(layer: Layer, parts: Sequence[Estimate]) -> Estimate:
     if not isinstance(layer, MultiHead):
         return parts[0]
-    output = merge(layer.combine, [part.output for part in parts]) / len(parts)
-    stderr = np.sqrt(merge(layer.combine, [part.output_stderr**2 for part in parts])) / len(parts)
+    output = merge(layer.combine, [part.output for part in parts]) / layer.divisor
+    stderr = np.sqrt(merge(layer.combine, [part.output_stderr**2 for part in parts])) / layer.divisor
     return _by_head(parts, output, stderr)
 
 
@@ -170,7 +188,7 @@ def _bias_bound(task: Task, finished: Sequence[Estimate]) -> float:
         return bound
     x, drift = task.x, np.zeros(task.x.shape)
     for layer, estimate in zip(_in_sequence(task.layer), finished, strict=True):
-        own, drift = compounded_bias(layer, x, drift, estimate.bias_bound, task.mask)
+        own, drift = compounded_bias(layer, x, drift, estimate.bias_bound, task.pairs)
         x, bound = estimate.output, max(bound, own)
     return bound
 
@@ -185,24 +203,24 @@ def _output_noise(estimate: Estimate, layer: Layer, draws: int, rng: np.random.G
     return free - share * free.sum(axis=-1, keepdims=True)
 
 
-def _changes(layer: Layer, x: Floats, noise: Floats, mask: Flags) -> Iterator[tuple[Floats, Floats, Floats]]:
+def _changes(layer: Layer, x: Floats, noise: Floats, pairs: Pairs) -> Iterator[tuple[Floats, Floats, Floats]]:
     """For each draw, how far noise in the tokens moves a layer's scores, attention and output.
 
     This is the classical formula's sensitivity. It sets error bars and shot plans, and no result.
     """
-    centre = layer.formula(x, mask)
+    centre = layer.formula(x, *pairs)
     for draw in noise:
-        moved = layer.formula(shares((x + draw).clip(0) + 1e-9 * x) if layer.on_simplex else x + draw, mask)
+        moved = layer.formula(shares((x + draw).clip(0) + 1e-9 * x) if layer.on_simplex else x + draw, *pairs)
         yield moved.scores - centre.scores, moved.attention - centre.attention, moved.output - centre.output
 
 
 def _with_input_noise(
-    estimate: Estimate, layer: Layer, x: Floats, noise: Floats, mask: Flags
+    estimate: Estimate, layer: Layer, x: Floats, noise: Floats, pairs: Pairs
 ) -> tuple[Estimate, Floats]:
     """An estimate whose errors include those of its tokens, and the draws of that part in its output."""
     variances = [estimate.scores_stderr**2, estimate.attention_stderr**2, estimate.output_stderr**2]
     carried = []
-    for changes in _changes(layer, x, noise, mask):
+    for changes in _changes(layer, x, noise, pairs):
         variances = [total + change**2 / len(noise) for total, change in zip(variances, changes, strict=True)]
         carried.append(changes[-1])
     scores, attention, output = map(np.sqrt, variances)
@@ -222,11 +240,11 @@ def _slacks(task: Task, settings: Settings) -> tuple[float, ...]:
     if precision is None or task.quantum_input:
         return tuple(slacks)
     for number, layer in enumerate(layers[:-1]):
-        x, size = layer.formula(x, task.mask).output, precision * slacks[number]
+        x, size = layer.formula(x, *task.pairs).output, precision * slacks[number]
         noise = rng.normal(size=(8, *x.shape)) * np.sqrt(x)
         noise -= x * noise.sum(axis=-1, keepdims=True)
         noise *= size / (np.abs(noise).sum(axis=-1).mean() or 1)
-        changes = _changes(Stack(layers[number + 1 :]), x, noise, task.mask)
+        changes = _changes(Stack(layers[number + 1 :]), x, noise, task.pairs)
         moved = np.mean([np.abs(output).sum(axis=-1).mean() for _, _, output in changes])
         slacks[number] /= max(1, float(moved / size))
     return tuple(slacks)

@@ -81,13 +81,14 @@ class StateHead(Head):
         head = self
         if any(one.name == "value" for one in measurements):
             head = replace(
-                self, seen={part: readings(measurements, part, self._shape) for part in self._parts}
+                self, seen={part: readings(measurements, part, self._shape_of(part)) for part in self._parts}
             )
         done = Head.measured(head, measurements, settings, rng)
         if done.estimate is not None:
             assert isinstance(self.score, StateScore)
             # Where the weights cancel, a token's score with itself is 1 whatever it is.
-            itself = np.eye(self._shape[1], dtype=bool) & (self.score.pairs.queries is self.score.pairs.keys)
+            pairs, (n, m) = self.score.pairs, self.problem.mask.shape[1:]
+            itself = np.eye(n, m, dtype=bool) & (pairs.queries is pairs.keys)
             scores = done.scores()
             warn_if_no_score_stands_out(
                 scores.values, scores.variance, self.problem.mask & ~itself, self.score.unrelated
@@ -127,7 +128,7 @@ class StateHead(Head):
             if target == "output":
                 del terms["tokens"]
                 terms |= {
-                    part: mixed_term(mixture, one_shot)
+                    part: mixed_term(mixture, np.broadcast_to(one_shot[0, 0], self._shape_of(part)))
                     for part, mixture in self.values.mixtures(logits.attention).items()
                 }
         # However many observables there are, and however large, together they weigh as much as one row.
@@ -144,11 +145,16 @@ class StateHead(Head):
     def _shape(self) -> tuple[int, ...]:
         return *self.problem.mask.shape[:2], len(self.values.observables)
 
+    def _shape_of(self, part: StatePart) -> tuple[int, ...]:
+        """That of a part's readings, which are of the keys' tokens or of the queries'."""
+        sequences, n, m = self.problem.mask.shape
+        return sequences, m if part == "tokens" else n, len(self.values.observables)
+
     def _means(self, part: StatePart) -> Floats:
         """The readings so far. Before there are any, values of a middling size stand in for them."""
         if part in self.seen:
             return self.seen[part].mean
-        signs = np.random.default_rng(0).choice([-1, 1], self._shape)
+        signs = np.random.default_rng(0).choice([-1, 1], self._shape_of(part))
         return 0.3 * signs * np.sqrt(self.values.largest_variances()) * (part in self._parts)
 
     def _readings(

@@ -16,11 +16,13 @@ from qattn._util.arrays import Floats
 from qattn._util.storage import Document
 from qattn.model.formula import Reference
 from qattn.results.counts import ExperimentCounts
+from qattn.results.sections import long_rows
 from qattn.results.tables import result_html, result_text
 from qattn.states.simulation import TooEntangledError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from pandas import DataFrame
 
 ARRAYS = (
     "scores",
@@ -70,6 +72,11 @@ class Result:
         seconds: The device time that the circuits were estimated to take, or None without a device's timing.
         billed_seconds: The device time that the service charged, or None if it reported none.
         heads_per_layer: For a :class:`Stack`, the number of heads in each of its layers.
+        context_labels: With a ``context`` of ``m`` tokens, their names or numbers. ``scores`` and
+            ``attention`` are then ``(n, m)``.
+        provenance: What made the result: the ``"seed"`` that repeats it, the ``"options"``, ``"hashes"`` of
+            the layer and the inputs, the packages' ``"versions"``, and any ``"device"``. It is empty for a
+            file from before there was one.
     """
 
     scores: Floats
@@ -89,12 +96,14 @@ class Result:
     seconds: float | None = None
     billed_seconds: float | None = None
     heads_per_layer: tuple[int, ...] | None = None
+    context_labels: tuple[str, ...] | None = None
+    provenance: Document = field(default_factory=dict)
     _reference: Callable[[], Reference] | None = field(default=None, kw_only=True)
 
     @property
     def key_labels(self) -> tuple[str, ...] | None:
-        # The tokens attend to themselves.
-        return self.labels
+        # The names of the columns of scores and attention.
+        return self.context_labels or self.labels
 
     def reference(self) -> Reference | None:
         """The classical values for the same input.
@@ -117,10 +126,24 @@ class Result:
             body["heads_per_layer"] = list(self.heads_per_layer)
         if self.experiments is not None:
             body["experiments"] = [one.to_dict() for one in self.experiments]
-        elif self.output.ndim == 2:
-            # Version 2 adds only counts and batches, so that other results open in earlier releases too.
-            body = {"version": 1} | body
-        return storage.stamp("result", body)
+        if self.provenance:
+            body["provenance"] = self.provenance
+        if self.context_labels is not None:
+            return storage.stamp("result", body | {"context_labels": list(self.context_labels)})
+        # Version 2 adds counts and batches, and 3 a context. Others open in earlier releases too.
+        plain = self.experiments is None and self.output.ndim == 2
+        return storage.stamp("result", {"version": 1 if plain else 2} | body)
+
+    def to_frame(self) -> DataFrame:
+        """A pandas table with a row for each score, weight and output, as in a ``.csv`` result."""
+        try:
+            from pandas import DataFrame
+        except ImportError:
+            raise ImportError("to_frame needs pandas. Run: pip install pandas") from None
+        columns, *rows = long_rows(self)
+        return DataFrame(rows, columns=list(columns)).astype(
+            {"head": "Int64", "value": float, "stderr": float}
+        )
 
     @classmethod
     def from_dict(cls, data: Document, name: str = "the result") -> Result:
@@ -168,10 +191,16 @@ def _checked_fields(document: Document) -> Document:
     values: Document = {name: np.array(document[name], dtype=float) for name in ARRAYS}
     square, output = values["attention"].shape, values["output"].shape
     sequences, heads, n = output[:-2], square[len(output) - 2 : -2], output[-2:-1]
-    fits = len(output) in (2, 3) and len(heads) < 2 and square == sequences + heads + n + n
+    if (keys := document.get("context_labels")) is not None:
+        if not isinstance(keys, list) or not all(isinstance(label, str) for label in keys):
+            raise ValueError(f"context_labels is {keys!r:.40}")
+        values["context_labels"] = tuple(keys)
+    m = n if keys is None else (len(keys),)
+    fits = len(output) in (2, 3) and len(heads) < 2 and square == sequences + heads + n + m
     if not fits or 0 in square + output:
         raise ValueError(f"attention of shape {square} does not go with output of shape {output}")
-    for name, array in values.items():
+    for name in ARRAYS:
+        array = values[name]
         shape = {"output": output, "output_stderr": output, "success_rate": square[:-1]}.get(name, square)
         if array.shape != shape:
             raise ValueError(f"{name} has shape {array.shape}, not {shape}")
@@ -196,6 +225,9 @@ def _checked_fields(document: Document) -> Document:
         if not all(type(count) is int and count > 0 for count in layers) or (sum(layers),) != heads:
             raise ValueError(f"heads_per_layer is {layers!r:.40}, but attention has shape {square}")
         values["heads_per_layer"] = tuple(layers)
+    values["provenance"] = document.get("provenance", {})
+    if not isinstance(values["provenance"], dict):
+        raise ValueError(f"provenance is {values['provenance']!r:.40}")
     if "experiments" in document:
         values["experiments"] = tuple(map(ExperimentCounts.from_dict, document["experiments"]))
     return values

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -84,6 +85,29 @@ def sections(result: Shown, quantity: str, features: Sequence[str] | None = None
         title += "" if head is None else f", {_head_name(head, result.heads_per_layer)}"
         found.append(Section(quantity, title, sequence, head, values[place], stderr[place], rows, columns))
     return found
+
+
+def cells(values: Floats) -> list[float | None]:
+    """Numbers for a table, with None where masked."""
+    return [None if math.isnan(value) else value for value in values.tolist()]
+
+
+def long_rows(
+    result: Shown, features: Sequence[str] | None = None, written: Callable[[str], str] = str
+) -> Iterator[Sequence[str | float | None]]:
+    """A header, and then a row for each value. Labels appear as they are ``written``."""
+    # A batch's column comes last, so that the others keep their places.
+    batch = ["sequence"] if result.output.ndim > 2 else []
+    yield ("quantity", "head", "row", "column", "row_label", "column_label", "value", "stderr", *batch)
+    for quantity in QUANTITIES:
+        for section in sections(result, quantity, features):
+            columns = list(map(written, section.columns))
+            sequence = [section.sequence] if batch else []
+            for i, label in enumerate(map(written, section.rows)):
+                for j, pair in enumerate(
+                    zip(cells(section.values[i]), cells(section.stderr[i]), strict=True)
+                ):
+                    yield (quantity, section.head, i, j, label, columns[j], *pair, *sequence)
 
 
 def _head_name(head: int, heads_per_layer: Sequence[int] | None) -> str:

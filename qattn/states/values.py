@@ -19,19 +19,22 @@ from qattn.states.prepared import Gates, States
 class StateValues:
     """What is read of each token, and how the readings make an output.
 
-    The part ``"tokens"`` reads ``V|x>``, and ``"residual"`` reads ``|x>``. Without ``V``, one serves as both.
+    The part ``"tokens"`` reads ``V|x>``, and ``"residual"`` reads ``|x>``. Without ``V`` or a context,
+    one serves as both.
 
     Attributes:
         tokens: The gates of all tokens at once, or of each in turn.
         weights: ``V``, or nothing.
         observables: One for each feature of the output.
         eta: The gate angle.
+        context: The tokens that the part ``"tokens"`` reads, if they are other ones.
     """
 
     tokens: Sequence[Gates]
     weights: tuple[Gates, ...]
     observables: Sequence[SparsePauliOp]
     eta: float
+    context: Sequence[Gates] | None = None
 
     @cached_property
     def bases(self) -> list[Basis]:
@@ -45,15 +48,19 @@ class StateValues:
 
     def states(self, part: StatePart, basis: Basis, shape: tuple[int, ...]) -> States:
         """The states of a part, turned so that reading their qubits measures a basis."""
-        weights = self.weights if part == "tokens" else ()
-        return States.of(self.tokens, shape, *weights, (basis.change, basis.change.angles()))
+        tokens, weights = (
+            (self.context or self.tokens, self.weights) if part == "tokens" else (self.tokens, ())
+        )
+        return States.of(tokens, shape, *weights, (basis.change, basis.change.angles()))
 
     def mixtures(self, attention: Array) -> dict[StatePart, Floats]:
-        """For each part that reaches the output, ``(sequences, n, n)``: each reading's share of each row."""
-        moved = self.gate * attention
-        stayed = np.broadcast_to((1 - self.gate) * np.eye(moved.shape[-1]), moved.shape)
+        """For each part that reaches the output, each row's share of each reading, for each sequence."""
+        moved, n = self.gate * attention, attention.shape[1]
+        stayed = np.broadcast_to((1 - self.gate) * np.eye(n), (len(moved), n, n))
         parts: dict[StatePart, Floats] = (
-            {"tokens": moved, "residual": stayed} if self.weights else {"tokens": moved + stayed}
+            {"tokens": moved, "residual": stayed}
+            if self.weights or self.context
+            else {"tokens": moved + stayed}
         )
         return {part: shares for part, shares in parts.items() if self.bases and shares.max() > 1e-15}
 

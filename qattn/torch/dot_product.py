@@ -118,6 +118,8 @@ def attend(
     """The drop-in's result as tensors, of which ``output`` and ``attention`` are tied to the inputs."""
     refuse_tracing()
     check_gradient(gradient)
+    if "dry_run" in options:
+        raise TypeError("dry_run is an option of on_circuits, and of qattn's attention function on arrays")
     check_flags(dropout_p, scale, is_causal=is_causal, enable_gqa=enable_gqa)
     if isinstance(scale, Tensor) and scale.requires_grad:
         raise ValueError(
@@ -148,6 +150,26 @@ def attend(
             # This adds exactly 0, and with it the twin's derivatives of every order.
             arrays[place] = arrays[place] + (exact - exact.detach()).nan_to_num(0).to(query.dtype)
     return replace(call.result, **dict(zip(_ARRAYS, arrays, strict=True)))
+
+
+def on_host(
+    query: Tensor,
+    key: Tensor,
+    value: Tensor,
+    attn_mask: Tensor | None = None,
+    dropout_p: float = 0.0,
+    is_causal: bool = False,
+    scale: float | None = None,
+    enable_gqa: bool = False,
+) -> tuple[Tensor, Tensor]:
+    """Output and weights by PyTorch's formula, for the attention that a caller keeps off the circuits."""
+    query, key, value = _operand(query, "query"), _operand(key, "key"), _operand(value, "value")
+    shape = logits_shape(query.shape, key.shape, value.shape, enable_gqa)
+    kept = torch.nn.functional.dropout(query.new_ones(shape), float(dropout_p)) != 0
+    output, weights = _twin(
+        query, key, value, attn_mask, kept, dropout_p, is_causal=is_causal, scale=scale, enable_gqa=enable_gqa
+    )
+    return output.to(query.dtype), weights.to(query.dtype)
 
 
 def _operand(tensor: Tensor, name: str) -> Tensor:

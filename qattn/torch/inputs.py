@@ -68,18 +68,18 @@ def refuse(values: Tensor, wrong: Tensor, name: str, fault: str) -> None:
     refuse_first(values, wrong, lambda place, value: f"{name}{place or ''} {fault.format(value)}")
 
 
-def on_simplex(x: Tensor, d: int) -> Tensor:
+def on_simplex(x: Tensor, d: int, name: str = "x") -> Tensor:
     """Tokens with round-off taken out, so that their gradient lies along the simplex."""
     if x.ndim < 2 or x.shape[-1] != d or not x.shape[-2]:
         raise ValueError(
-            f"x must have shape (..., tokens, {d}) with at least one token, but has {tuple(x.shape)}"
+            f"{name} must have shape (..., tokens, {d}) with at least one token, but has {tuple(x.shape)}"
         )
     cure = "tokens are probability vectors, such as x.softmax(-1) gives"
-    refuse(x, ~x.isfinite(), "x", "is {:g}; every entry must be finite")
-    refuse(x, x < -_ROUND_OFF, "x", "is {:g}, but " + cure)
+    refuse(x, ~x.isfinite(), name, "is {:g}; every entry must be finite")
+    refuse(x, x < -_ROUND_OFF, name, "is {:g}, but " + cure)
     x = torch.where(x < 0, 0, x)
     sums = x.sum(dim=-1)
-    refuse(sums, (sums - 1).abs() > _SUM_SLACK, "x", "sums to {:g} and not to 1, but " + cure)
+    refuse(sums, (sums - 1).abs() > _SUM_SLACK, name, "sums to {:g} and not to 1, but " + cure)
     return x / sums[..., None]
 
 

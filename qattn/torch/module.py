@@ -11,19 +11,20 @@ import torch
 from torch import Tensor
 
 from qattn import Ansatz, Attention, MultiHead, ParameterShift
-from qattn.torch import shifted, twin
 from qattn.torch.convert import NAMES, angles_from, heads_from
 from qattn.torch.inputs import MaskLike, on_simplex
 from qattn.torch.modes import Mode, TwinOrCircuits
+from qattn.torch.shifted import Inputs
 from qattn.torch.transforms import as_array, uncompiled
+from qattn.torch.twin import Twin, evaluate
 
 
 class QuantumAttention(TwinOrCircuits):
     """Heads of :class:`qattn.Attention` to train, on batches of tokens that are probability vectors.
 
     In the mode ``"twin"``, outputs and gradients come from the formula on the host, and no circuit is
-    run. In the mode ``"circuits"``, outputs are measured, and gradients are too, by the parameter-shift
-    rule. Those are first derivatives, from a backward pass; any other raises ``RuntimeError``.
+    run. In the mode ``"circuits"``, outputs are measured, and gradients are by default too, by the
+    parameter-shift rule. Measured gradients are first derivatives; any other raises ``RuntimeError``.
 
     Args:
         d: The number of features in a token.
@@ -37,7 +38,7 @@ class QuantumAttention(TwinOrCircuits):
             ``torch.manual_seed``, as in other modules, and the noise is new each time.
         device: Where the parameters are kept.
         dtype: Their type.
-        **run_options: As in :meth:`set_mode`.
+        **run_options: As in :meth:`set_mode`, ``gradient`` included.
 
     Attributes:
         query_angles: ``(heads, angles)``, the values of each head's ansatz for queries.
@@ -106,39 +107,43 @@ class QuantumAttention(TwinOrCircuits):
         return heads[0] if self.heads == 1 else MultiHead(heads, self.combine)
 
     @uncompiled
-    def forward(self, x: Tensor, mask: MaskLike = None) -> Tensor:
+    def forward(
+        self, x: Tensor, mask: MaskLike = None, *, context: Tensor | None = None, bias: Tensor | None = None
+    ) -> Tensor:
         """The output rows, each a probability vector.
 
         Args:
             x: Shape ``(..., n, d)``. Each row is a probability vector.
             mask: ``"causal"``, or booleans that broadcast to ``(..., n, n)`` and are True where a token
                 may attend.
+            context: ``(..., m, d)``, from which keys and values come. Pairs are then ``(..., n, m)``.
+            bias: Broadcasts as the mask does, and is added to ``beta * scores`` in every head.
 
         Returns:
             Shape ``(..., n, d)``, or ``(..., n, heads * d)`` if heads are concatenated.
         """
         if self._rule is None:
-            return self.twin(x, mask).output
-        return self._combined(shifted.measure(self._rule, *self._inputs(x, mask)), x)
+            return self.twin(x, mask, context=context, bias=bias).output
+        return self._combined(self._measured(self._inputs(x, mask, context, bias)), x)
 
     @uncompiled
-    def twin(self, x: Tensor, mask: MaskLike = None) -> twin.Twin:
+    def twin(
+        self, x: Tensor, mask: MaskLike = None, *, context: Tensor | None = None, bias: Tensor | None = None
+    ) -> Twin:
         """The twin's ``scores``, ``attention``, ``output`` and post-selection ``rates``, in either mode.
 
         Args:
             x: Shape ``(..., n, d)``, as in :meth:`forward`.
-            mask: As in :meth:`forward`.
+            mask: As in :meth:`forward`, like ``context`` and ``bias``.
 
         Returns:
             A named tuple. ``scores`` and ``attention`` have shape ``(..., heads, n, n)``, ``output`` that
-            of :meth:`forward`, and ``rates`` ``(..., heads, 2, n)``, for queries and keys.
+            of :meth:`forward`, and ``rates`` ``(..., heads, 2, n)``, for queries and keys. With a context,
+            the shorter of those two is filled up with ones.
         """
-        inputs = self._inputs(x, mask)
-        # The circuits do not round to half precision, so their twin must not.
-        with torch.autocast(x.device.type, enabled=False):
-            heads = twin.evaluate(*inputs)
+        heads = self._formula(self._inputs(x, mask, context, bias))
         scores, attention, _, rates = (one.reshape(*x.shape[:-2], *one.shape[1:]) for one in heads)
-        return twin.Twin(scores, attention, self._combined(heads.output, x), rates)
+        return Twin(scores, attention, self._combined(heads.output, x), rates)
 
     def extra_repr(self) -> str:
         """The settings, as ``print`` shows them."""
@@ -149,8 +154,13 @@ class QuantumAttention(TwinOrCircuits):
     def _new_rule(self, **run_options: Any) -> ParameterShift:
         return ParameterShift(**run_options)
 
-    def _checked_tokens(self, x: Tensor) -> Tensor:
-        return on_simplex(x, self.d)
+    def _checked_tokens(self, x: Tensor, name: str) -> Tensor:
+        return on_simplex(x, self.d, name)
+
+    def _formula(self, inputs: Inputs) -> Twin:
+        # The circuits do not round to half precision, so their twin must not.
+        with torch.autocast(inputs.x.device.type, enabled=False):
+            return evaluate(inputs)
 
     def _combined(self, outputs: Tensor, x: Tensor) -> Tensor:
         """Outputs ``(batch, heads, n, d)`` as one, with the batch axes and the type of ``x``."""

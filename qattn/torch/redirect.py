@@ -26,6 +26,7 @@ Attend: TypeAlias = Callable[..., tuple[Tensor, Tensor]]
 
 _ATEN = torch.ops.aten.scaled_dot_product_attention
 _ATTENTION = (scaled_dot_product_attention, _ATEN, _ATEN.default)
+_SOFTMAX = (torch.softmax, Tensor.softmax, nn.functional.softmax)
 
 
 class _Running(threading.local):
@@ -39,18 +40,21 @@ class Redirect(TorchFunctionMode):
     """Hands the attention of the chosen modules to ``attend``.
 
     Attributes:
+        chosen: The modules whose attention is wanted.
         ran: The modules whose ``forward`` was called.
+        took_softmax: The chosen modules that worked out a softmax by themselves.
     """
 
     def __init__(self, chosen: Collection[nn.Module], attend: Attend) -> None:
         super().__init__()
-        self.attend, self._chosen, self._running = attend, chosen, _Running()
+        self.attend, self.chosen, self._running = attend, chosen, _Running()
         self.ran: set[nn.Module] = set()
+        self.took_softmax: set[nn.Module] = set()
 
     @property
     def caller(self) -> nn.Module | None:
         """The module that is running in this thread, if it is a chosen one."""
-        return self._running.module if self._running.module in self._chosen else None
+        return self._running.module if self._running.module in self.chosen else None
 
     @contextmanager
     def installed(self, model: nn.Module) -> Iterator[None]:
@@ -61,7 +65,7 @@ class Redirect(TorchFunctionMode):
                 if isinstance(own, _Forward):
                     raise RuntimeError("this model is on circuits already; leave the other with block first")
                 if isinstance(module, torch.jit.ScriptModule):
-                    if module in self._chosen and "attention" in str(getattr(module, "inlined_graph", "")):
+                    if module in self.chosen and "attention" in str(getattr(module, "inlined_graph", "")):
                         raise ValueError(
                             "attention in TorchScript cannot go on circuits; use the Python model"
                         )
@@ -103,6 +107,8 @@ class Redirect(TorchFunctionMode):
         self, func: Callable[..., Any], types: object, args: Any = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
         if self.caller is not None:
+            if func in _SOFTMAX:
+                self.took_softmax.add(self.caller)
             if func in _ATTENTION:
                 return self.attend(*args, **kwargs or {})[0]
             if func is multi_head_attention_forward:

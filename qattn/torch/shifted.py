@@ -1,19 +1,43 @@
-"""The parameter-shift rule as PyTorch's automatic differentiation takes it."""
+"""Gradients from circuits, by shifts or by SPSA, as PyTorch's automatic differentiation takes them."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any, NoReturn, TypeAlias
+from typing import Any, NamedTuple, NoReturn, TypeAlias
 
 import torch
 from torch import Tensor
 
 from qattn import ParameterShift
 from qattn.api.state_shift import StateShift
-from qattn.torch.convert import NAMES
 from qattn.torch.transforms import as_array, refuse_recomputation, refuse_tracing, uncompiled
 
 Rule: TypeAlias = ParameterShift | StateShift
+
+
+class Inputs(NamedTuple):
+    """All that a module's output depends on. Tokens, mask and bias have one batch axis."""
+
+    mask: Tensor
+    x: Tensor
+    query_angles: Tensor
+    key_angles: Tensor
+    value_angles: Tensor
+    beta: Tensor
+    eta: Tensor
+    context: Tensor | None
+    bias: Tensor | None
+
+    def wanted(self) -> frozenset[str]:
+        """The names of those that a backward pass would differentiate by."""
+        named = self._asdict().items() if torch.is_grad_enabled() else ()
+        return frozenset(name for name, one in named if one is not None and one.requires_grad)
+
+    def on_host(self) -> tuple[dict[str, Any], Any]:
+        """The numbers that are given, by name, and the mask."""
+        arrays = {name: as_array(one) for name, one in self._asdict().items() if one is not None}
+        mask = arrays.pop("mask")
+        return arrays, mask
 
 
 @dataclass
@@ -24,6 +48,7 @@ class _Passes:
     """
 
     rule: Rule
+    spsa: bool
     tapes: list[Any] = field(default_factory=list)
 
 
@@ -47,9 +72,11 @@ class _Output(torch.autograd.Function):
     """Each head's output from circuits, and the number of its pass."""
 
     @staticmethod
-    def forward(passes: _Passes, mask: Tensor, x: Tensor, *angles: Tensor) -> tuple[Tensor, Tensor]:
-        passes.tapes.append(passes.rule.forward(as_array(x), *map(as_array, angles), mask=as_array(mask)))
-        return torch.tensor(passes.tapes[-1].output).to(x), torch.tensor(len(passes.tapes) - 1, device="cpu")
+    def forward(passes: _Passes, *inputs: Any) -> tuple[Tensor, Tensor]:
+        given = Inputs(*inputs)
+        tape = passes.rule.measure(*(on_host := given.on_host()))
+        passes.tapes.append(on_host if passes.spsa else tape)
+        return torch.tensor(tape.output).to(given.x), torch.tensor(len(passes.tapes) - 1, device="cpu")
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
@@ -59,7 +86,7 @@ class _Output(torch.autograd.Function):
     @staticmethod
     @uncompiled
     def backward(ctx: Any, slope: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
-        names = ("x", *NAMES)
+        names = Inputs._fields[1:]
         wanted = frozenset(name for name, need in zip(names, ctx.needs_input_grad[2:], strict=True) if need)
         gradients = _Gradient.apply(ctx.passes, wanted, ctx.number, slope, *ctx.inputs)
         found = dict(zip(sorted(wanted), gradients, strict=True))
@@ -78,13 +105,17 @@ class _Output(torch.autograd.Function):
 
 
 class _Gradient(torch.autograd.Function):
-    """The wanted gradients from shifted circuits, by name. They depend on the inputs, but cannot say how."""
+    """The wanted gradients from circuits, by name. They depend on the inputs, but cannot say how."""
 
     @staticmethod
     def forward(
         passes: _Passes, wanted: frozenset[str], number: Tensor, slope: Tensor, *inputs: Tensor
     ) -> tuple[Tensor, ...]:
-        found = passes.rule.backward(passes.tapes[int(number)], as_array(slope), wanted)
+        rule, tape = passes.rule, passes.tapes[int(number)]
+        if passes.spsa:
+            found = rule.spsa(tape[0], tape[1], as_array(slope), wanted)
+        else:
+            found = rule.backward(tape, as_array(slope), wanted)
         return tuple(torch.tensor(found[name]).to(slope) for name in sorted(wanted))
 
     @staticmethod
@@ -105,13 +136,13 @@ class _Gradient(torch.autograd.Function):
         return _each_in_turn(_Gradient, info.batch_size, axes, inputs)
 
 
-def measure(rule: Rule, x: Tensor, mask: Tensor, *angles: Tensor) -> Tensor:
-    """The rule's output from circuits, with gradients from shifted circuits."""
+def measure(rule: Rule, inputs: Inputs, *, spsa: bool = False) -> Tensor:
+    """The rule's output from circuits, with gradients from shifted circuits or from SPSA."""
     refuse_tracing()
-    if torch.is_grad_enabled() and any(one.requires_grad for one in (x, *angles)):
+    if inputs.wanted() and not spsa:
         rule.check_route()
     shots_before = rule.shots
-    output, _ = _Output.apply(_Passes(rule), mask, x, *angles)
+    output, _ = _Output.apply(_Passes(rule, spsa), *inputs)
     if rule.shots > shots_before:
         refuse_recomputation()
     return output

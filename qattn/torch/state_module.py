@@ -15,9 +15,10 @@ from torch import Tensor
 from qattn.api.state_shift import StateShift
 from qattn.circuits.rotations import Rotations
 from qattn.model.state_layer import WEIGHTS, StateAttention, as_circuit
-from qattn.torch import shifted, state_twin
+from qattn.torch import state_twin
 from qattn.torch.inputs import MaskLike, refuse
 from qattn.torch.modes import Mode, TwinOrCircuits
+from qattn.torch.shifted import Inputs
 from qattn.torch.transforms import as_array, uncompiled
 
 # The spread of the first angles. Weights near the identity keep the scores of wide states from vanishing.
@@ -47,7 +48,8 @@ class QuantumStateAttention(TwinOrCircuits):
         observables: As for the layer, like ``score``.
         beta: The first inverse temperature.
         eta: The first gate angle.
-        mode: As for :class:`QuantumAttention`, like ``seed``, ``device``, ``dtype`` and the run options.
+        mode: As for :class:`QuantumAttention`, like ``seed``, ``device``, ``dtype``, ``gradient`` and
+            the run options.
 
     Attributes:
         query_angles: A value for each of ``query.parameters``.
@@ -107,41 +109,55 @@ class QuantumStateAttention(TwinOrCircuits):
         )
 
     @uncompiled
-    def forward(self, x: Tensor, mask: MaskLike = None) -> Tensor:
+    def forward(
+        self, x: Tensor, mask: MaskLike = None, *, context: Tensor | None = None, bias: Tensor | None = None
+    ) -> Tensor:
         """The output rows, ``(..., n, observables)``.
 
         Args:
             x: Shape ``(..., n, feature_map.num_parameters)``.
-            mask: As for :class:`QuantumAttention`.
+            mask: As for :class:`QuantumAttention`, like ``context`` and ``bias``.
         """
         if self._rule is None or not x.numel():
-            return self.twin(x, mask).output
-        return _like(shifted.measure(self._rule, *self._inputs(x, mask)), x)
+            return self.twin(x, mask, context=context, bias=bias).output
+        return _like(self._measured(self._inputs(x, mask, context, bias)), x)
 
     @uncompiled
-    def twin(self, x: Tensor, mask: MaskLike = None) -> StateTwin:
+    def twin(
+        self, x: Tensor, mask: MaskLike = None, *, context: Tensor | None = None, bias: Tensor | None = None
+    ) -> StateTwin:
         """The twin's ``scores``, ``attention`` and ``output``, in either mode."""
+        return StateTwin(*(_like(one, x) for one in self._formula(self._inputs(x, mask, context, bias))))
+
+    def _formula(self, inputs: Inputs) -> StateTwin:
         layer, qubits = self._layer, self._rotations["feature_map"].qubits
         if qubits > state_twin.MAX_QUBITS:
             raise ValueError(
                 f"the twin holds states of up to {state_twin.MAX_QUBITS} qubits, and these have {qubits}; "
-                'mode="circuits" takes any width'
+                'mode="circuits" takes any width, with gradient="shift" or "spsa"'
             )
-        tokens, allowed, *angles, beta, eta = self._inputs(x, mask)
+        x, context, angles = inputs.x, inputs.context, inputs[2:5]
         with torch.autocast(x.device.type, enabled=False):
-            token = state_twin.with_angles(self._rotations["feature_map"], tokens)
+            token = state_twin.with_angles(self._rotations["feature_map"], x)
             query, key, value = (
                 state_twin.with_angles(self._rotations[name], own) if name in self._weights else None
                 for name, own in zip(WEIGHTS, angles, strict=True)
             )
-            zeros = torch.eye(1, 2**qubits, dtype=tokens.dtype.to_complex(), device=x.device)
-            states = state_twin.applied(token, zeros.expand(*tokens.shape[:2], -1))
-            keys, moved = (states if one is None else state_twin.applied(one, states) for one in (key, value))
+            zeros = torch.eye(1, 2**qubits, dtype=x.dtype.to_complex(), device=x.device)
+            attended = states = state_twin.applied(token, zeros.expand(*x.shape[:2], -1))
+            if context is not None:
+                gates = state_twin.with_angles(self._rotations["feature_map"], context)
+                attended = state_twin.applied(gates, zeros.expand(*context.shape[:2], -1))
+            keys, moved = (
+                attended if one is None else state_twin.applied(one, attended) for one in (key, value)
+            )
             scores = state_twin.scores_of(layer.score, token, query, keys, states)
-            attention = (beta * scores).masked_fill(~allowed, -torch.inf).softmax(dim=-1)
+            logits = inputs.beta * scores + (0 if inputs.bias is None else inputs.bias)
+            attention = logits.masked_fill(~inputs.mask, -torch.inf).softmax(dim=-1)
             stay, move = (state_twin.expectations(layer.observables or (), one) for one in (states, moved))
-            output = torch.lerp(stay, attention @ move, (eta / 2).sin() ** 2)
-        return StateTwin(*(_like(one, x) for one in (scores, attention, output)))
+            return StateTwin(
+                scores, attention, torch.lerp(stay, attention @ move, (inputs.eta / 2).sin() ** 2)
+            )
 
     def extra_repr(self) -> str:
         """The settings, as ``print`` shows them."""
@@ -158,13 +174,13 @@ class QuantumStateAttention(TwinOrCircuits):
         bound = {name: one.assign_parameters(angles[f"{name}_angles"]) for name, one in self._weights.items()}
         return bound.get("query"), bound.get("key"), bound.get("value")
 
-    def _checked_tokens(self, x: Tensor) -> Tensor:
+    def _checked_tokens(self, x: Tensor, name: str) -> Tensor:
         if x.ndim < 2 or x.shape[-1] != self._layer.d or not x.shape[-2]:
             raise ValueError(
-                f"x must have shape (..., tokens, {self._layer.d}), with at least one token and a column for "
-                f"each parameter of the feature map, but has {tuple(x.shape)}"
+                f"{name} must have shape (..., tokens, {self._layer.d}), with at least one token and a "
+                f"column for each parameter of the feature map, but has {tuple(x.shape)}"
             )
-        refuse(x, ~x.isfinite(), "x", "is {:g}; every entry must be finite")
+        refuse(x, ~x.isfinite(), name, "is {:g}; every entry must be finite")
         return x
 
 

@@ -8,9 +8,11 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from qattn.circuits import Ansatz, value_splits
 from qattn.torch.inputs import refuse_first
+from qattn.torch.shifted import Inputs
 
 # A projection that leaves less than this many rounding errors of a token gives it no direction.
 _VANISHING = 10
@@ -81,26 +83,32 @@ def value_matrix(angles: Tensor) -> Tensor:
     return factors[..., torch.tensor(_paths(angles.shape[-2]), device=angles.device)].prod(dim=-1).mT
 
 
-def evaluate(
-    x: Tensor, mask: Tensor, query: Tensor, key: Tensor, value: Tensor, beta: Tensor, eta: Tensor
-) -> Twin:
-    """Each head, not yet combined, on tokens ``(batch, n, d)`` under a mask ``(batch, n, n)``."""
-    (batch, n, d), angles = x.shape, torch.stack([query, key], dim=1)
+def evaluate(inputs: Inputs) -> Twin:
+    """Each head, not yet combined, on tokens ``(batch, n, d)`` under a mask ``(batch, n, m)``."""
+    mask, x, query, key, value, beta, eta, context, bias = inputs
+    y, (n, m) = x if context is None else context, mask.shape[1:]
+    # A context follows the tokens through both weights, and each side then takes its own part.
+    tokens = x if context is None else torch.cat([x, context], dim=1)
+    (batch, count, d), angles = tokens.shape, torch.stack([query, key], dim=1)
     # The square root has no slope at 0, so there the scores pass no gradient on.
-    amplitudes = torch.where(x > 0, torch.where(x > 0, x, 1).sqrt(), 0).reshape(batch * n, d).T
-    if batch * n < d:
+    amplitudes = torch.where(tokens > 0, torch.where(tokens > 0, tokens, 1).sqrt(), 0).reshape(-1, d).T
+    if batch * count < d:
         projected = apply_ansatz(angles, amplitudes)
     else:
         weights = apply_ansatz(angles, torch.eye(d, dtype=x.dtype, device=x.device))
         projected = weights @ amplitudes.to(weights.dtype)
-    parts = torch.cat([projected.real, projected.imag], dim=2).unflatten(3, (batch, n)).permute(3, 0, 1, 4, 2)
-    rates = parts.square().sum(dim=-1)
+    parts = torch.cat([projected.real, projected.imag], dim=2).unflatten(3, (batch, count))
+    queries, keys = parts.permute(3, 0, 1, 4, 2).unbind(2)
+    sides = queries[:, :, :n], keys[:, :, -m:]
+    by_side = [side.square().sum(dim=-1) for side in sides]
+    rates = torch.stack([pad(one, (0, max(n, m) - one.shape[-1]), value=1) for one in by_side], dim=2)
     refuse_first(rates, rates <= (_VANISHING * torch.finfo(x.dtype).eps) ** 2, _no_direction)
-    queries, keys = (parts / rates.sqrt()[..., None]).unbind(2)
+    queries, keys = (side / rate.sqrt()[..., None] for side, rate in zip(sides, by_side, strict=True))
     scores = queries @ keys.mT
-    attention = (beta[:, None, None] * scores).masked_fill(~mask[:, None], -torch.inf).softmax(dim=-1)
+    logits = beta[:, None, None] * scores + (0 if bias is None else bias[:, None])
+    attention = logits.masked_fill(~mask[:, None], -torch.inf).softmax(dim=-1)
     gate = (eta[:, None, None] / 2).sin() ** 2
-    output = (1 - gate) * x[:, None] + gate * attention @ x[:, None] @ value_matrix(value).mT
+    output = (1 - gate) * x[:, None] + gate * attention @ y[:, None] @ value_matrix(value).mT
     return Twin(scores, attention, output, rates)
 
 

@@ -96,3 +96,9 @@ def test_tables_files_and_pictures_name_queries_keys_and_features(cli):
 def test_mistakes_are_named(cli, line, status, message):
     Path("turned.csv").write_text("word,height\nthe,-5\non,4\nmat,6\n")
     assert message in cli(f"attend {line}", status=status).stderr
+
+
+def test_a_dry_run_counts_the_shots_and_runs_nothing(cli):
+    report = json.loads(cli("attend q.csv k.csv v.csv --shots 100 --dry-run --json").stdout)
+    assert (report["format"], report["shots"]) == ("qattn.report", 100 * (2 * 3 + 2))
+    assert "score" in cli("attend q.csv --dry-run").stdout

@@ -51,7 +51,8 @@ def test_submit_status_cancel_and_collect(ibm):
     ibm.fates = ["Queued"]
     told = json.loads(command(f"{SUBMIT} --json").stdout)
     assert (told["state"], told["record"]) == ("queued", os.path.realpath("run.json"))
-    assert "never replaces" in command(SUBMIT, 1).stderr
+    assert "never replaces" in command(f"{SUBMIT} --mask causal", 1).stderr
+    assert json.loads(command(f"{SUBMIT} --json").stdout)["jobs"] == told["jobs"]
     assert "job0  queued" in command("status run.json").stdout
     waited = command("collect run.json --timeout 0 --json", 75)
     assert (waited.stdout, "not done yet" in waited.stderr) == ("", True)

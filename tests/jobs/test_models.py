@@ -2,6 +2,8 @@
 
 import pytest
 
+import qattn
+
 torch = pytest.importorskip("torch")
 
 from qattn.torch import on_circuits  # noqa: E402
@@ -18,3 +20,27 @@ def test_a_training_step_on_the_least_busy_device_that_is_wide_enough(ibm):
     assert usage.shots == 100 * (9 + 1)
     assert usage.seconds > 0
     assert model.in_proj_weight.grad.any()
+
+
+@pytest.mark.parametrize("gradient", [None, "twin"])
+def test_a_block_that_runs_out_of_budget_pays_for_nothing_twice(ibm, gradient):
+    torch.manual_seed(0)
+    model, x = torch.nn.MultiheadAttention(2, 1), torch.randn(2, 2)
+    options = {"backend": "ibm_lagos", "shots": 100, "mitigate": False, "gradient": gradient}
+
+    def block(calls, **more):
+        with on_circuits(model, **options, **more) as usage:
+            for _ in range(calls):
+                model(x, x, x)
+        return usage
+
+    with pytest.raises(qattn.BudgetError, match=r"s spent.*max_seconds=10.*jobs are kept") as caught:
+        block(9, max_seconds=10)
+    done = len(ibm.jobs) // 2
+    assert done > 0
+    assert caught.value.spent >= 2 * len(ibm.jobs)
+    block(done + 1)
+    assert len(ibm.jobs) == 2 * (done + 1)
+    # Counts that have reached their caller are never handed out again.
+    block(1)
+    assert len(ibm.jobs) == 2 * (done + 2)

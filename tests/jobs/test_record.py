@@ -31,7 +31,7 @@ def path(tmp_path, finished):
 def test_a_record_never_replaces_a_file(ibm, path, finished, backend):
     for start in (qattn.submit, qattn.run):
         with pytest.raises(FileExistsError, match="qattn collect"):
-            start(LAYER, X, record=path, **QUICK | {"backend": backend})
+            start(LAYER, X[::-1], record=path, **QUICK | {"backend": backend})
     with pytest.raises(FileNotFoundError, match="no directory"):
         qattn.submit(LAYER, X, record=path.parent / "none" / "run.json", **QUICK | {"backend": backend})
     assert path.read_text() == finished

@@ -114,7 +114,7 @@ def test_bad_layer_files(tmp_path, content, message):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 3}, "newer"),
+        ({"version": 4}, "newer"),
         ({"version": "1"}, "damaged"),
         ({"format": "qattn.job"}, "it is a job file"),
         ({"output": [[1.0]]}, "does not go with"),

@@ -120,3 +120,75 @@ def test_the_next_tokens_converge_with_the_shots():
     few, many = (measure(build("gpt2"), TOKENS, seeds=1, shots=shots) for shots in (10**4, 10**8))
     # The divergence falls as 1 / shots.
     assert 0 < many.divergence < few.divergence / 1000
+
+
+def gpt_oss(kind):
+    sizes = SIZES | GROUPED | {"num_local_experts": 2, "num_experts_per_tok": 1, "sliding_window": 2}
+    torch.manual_seed(0)
+    model = transformers.GptOssModel(transformers.GptOssConfig(**sizes, attn_implementation="eager")).eval()
+    model.config._attn_implementation = kind
+    return model
+
+
+@pytest.mark.parametrize("kind", ["eager", "flex_attention", "flash_attention_2"])
+@pytest.mark.parametrize("chosen", [{}, {"layers": 1, "heads": [1, 2]}], ids=str)
+def test_sinks_and_windows_are_kept_in_every_layer(kind, chosen):
+    def step(model):
+        states = model(TOKENS).last_hidden_state
+        return states, torch.autograd.grad(states[..., 0].sum(), model.layers[1].self_attn.sinks)
+
+    with on_circuits(model := gpt_oss(kind), shots=None, gradient="twin", **chosen) as usage:
+        found = step(model)
+    same(found, step(gpt_oss("eager")))
+    assert (usage.calls, usage.missed) == (1 if chosen else 2, [])
+
+
+@torch.no_grad()
+def test_sequences_that_are_packed_for_flash_attention_stay_apart():
+    model, ends = build("llama"), torch.tensor([0, 4, 8])
+    expected = model(TOKENS).logits.reshape(1, 8, -1)
+    model.config._attn_implementation = "flash_attention_2"
+    with on_circuits(model, 0, shots=None):
+        same(model(TOKENS.reshape(1, 8), cu_seq_lens_q=ends, cu_seq_lens_k=ends).logits, expected)
+        with pytest.raises(ValueError, match="paged cache"):
+            model(TOKENS, block_table=ends)
+
+
+@torch.no_grad()
+def test_an_eager_function_of_another_name_is_reached():
+    from transformers.models.timesfm.modeling_timesfm import TimesFmAttention
+
+    sizes = {"hidden_size": 4, "num_attention_heads": 2, "head_dim": 2, "attn_implementation": "eager"}
+    layer, x = TimesFmAttention(transformers.TimesFmConfig(**sizes), 0).eval(), torch.randn(1, 3, 4)
+    layer.scaling.fill_(1)
+    with on_circuits(layer, shots=None) as usage:
+        found = layer(x)
+    same(found, layer(x))
+    assert usage.calls == 1
+
+
+def test_an_eager_function_that_does_something_else_is_refused(monkeypatch):
+    model = build("llama", "eager")
+    source = sys.modules[type(model).__module__]
+    eager = source.eager_attention_forward
+
+    def sharper(module, query, key, value, attention_mask, **kwargs):
+        return eager(module, 2 * query, key, value, attention_mask, **kwargs)
+
+    monkeypatch.setattr(source, "eager_attention_forward", sharper)
+    with pytest.raises(ValueError, match="LlamaAttention differs by"), on_circuits(model) as usage:
+        model(TOKENS)
+    assert usage.shots == 0
+
+
+@torch.no_grad()
+def test_one_of_some_grouped_heads_is_measured_while_generating():
+    model, options = build("llama"), {"attention_mask": LEFT, "min_new_tokens": 2, "max_new_tokens": 2}
+    with on_circuits(model, 0, heads=3, shots=None):
+        found = model.generate(TOKENS, **options)
+    assert torch.equal(found, model.generate(TOKENS, **options))
+    exact = build("llama", "eager")(TOKENS, output_attentions=True).attentions[0]
+    with on_circuits(model := build("llama", "eager"), 0, heads=3, shots=64, seed=0):
+        weights = model(TOKENS, output_attentions=True).attentions[0]
+    same(weights[:, :3], exact[:, :3])
+    same(64 * weights[:, 3], (64 * weights[:, 3]).round())

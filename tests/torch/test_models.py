@@ -297,3 +297,29 @@ def test_usage_has_the_counts_the_route_and_the_device_time():
         model(x)
         with pytest.raises(ValueError, match="earlier calls have taken"):
             model(x)
+
+
+def test_a_dry_run_gives_the_hosts_output_and_forecasts_the_usage():
+    model, x = nn.MultiheadAttention(4, 2), torch.randn(3, 4)
+    options = {"backend": "fake_manila", "shots": 100, "heads": [-1]}
+    with (
+        pytest.warns(UserWarning, match="over max_seconds=1"),
+        on_circuits(model, dry_run=True, max_seconds=1, **options) as forecast,
+    ):
+        torch.testing.assert_close(model(x, x, x), nn.MultiheadAttention.forward(model, x, x, x))
+    with on_circuits(model, **options) as usage:
+        model(x, x, x)
+    assert (forecast.shots, forecast.seconds) == (usage.shots, pytest.approx(usage.seconds, rel=0.01))
+    with pytest.raises(ValueError, match="heads from 0 to 1"), on_circuits(model, heads=2):
+        model(x, x, x)
+
+
+def test_attention_that_is_out_of_reach_is_named():
+    class PlainAttention(nn.Module):
+        def forward(self, x):
+            return (x @ x.mT).softmax(-1) @ x
+
+    model = nn.Sequential(Own(), PlainAttention(), nn.Softmax(-1))
+    with pytest.warns(UserWarning, match="'1' stayed on the host"), on_circuits(model, shots=None) as usage:
+        model(torch.eye(2))
+    assert usage.missed == ["1"]

@@ -27,11 +27,14 @@ def npz_table(data: bytes, part: str | None, request: Request) -> FileTable:
     arrays = storage.read_npz(data, "the file")
     if {"format", "shape", "data"} <= arrays.keys():
         raise ValueError("this is a SciPy sparse matrix; save matrix.toarray() with numpy.save")
-    key = choose([name for name, array in arrays.items() if array.dtype.kind != "U"], part, "array", request)
+    tables = [name for name, array in arrays.items() if array.dtype.kind != "U"]
+    key = choose(tables, part, "array", request)
     values = _checked(arrays[key], request)
     found: dict[str, tuple[str, ...]] = {}
     for name, count in zip(("labels", "features"), values.shape[-2:], strict=True):
-        if request.role == "x" and name in arrays and name != key:
+        # Where the file holds the tokens too, its labels are theirs.
+        of_tokens = name == "labels" and "context" in request.called and len(tables) > 1
+        if request.role == "x" and name in arrays and name != key and not of_tokens:
             if arrays[name].shape != (count,):
                 raise ValueError(f"{quote(name)} has shape {arrays[name].shape}, but needs {count} names")
             found[name] = tuple(map(str, arrays[name].tolist()))

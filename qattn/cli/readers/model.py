@@ -46,7 +46,7 @@ class Hints:
 class Request:
     """One table to be read: its role, the shape that it must have where that is known, and the hints."""
 
-    role: Literal["x", "w_q", "w_k", "w_v", "mask"]
+    role: Literal["x", "w_q", "w_k", "w_v", "mask", "bias"]
     rows: int | None = None
     columns: int | None = None
     hints: Hints = Hints()

@@ -17,7 +17,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qattn._util.arrays import Array, Floats, Integers, shares
+from qattn._util.arrays import Floats, Integers, shares
 from qattn.circuits.angles import Angles
 from qattn.circuits.encoding import encoding_angles, sequence_angles
 from qattn.circuits.learnable_values import value_matrix
@@ -56,22 +56,25 @@ class BindingGrid:
         ]
 
 
-def shifted_rows(x: Floats, attention: Floats, theta: Floats, eta: float) -> dict[str, BindingGrid]:
+def shifted_rows(
+    x: Floats, keys: Floats, attention: Floats, theta: Floats, eta: float
+) -> dict[str, BindingGrid]:
     """The bindings behind the derivative by each name, with the scores held fixed.
 
     Args:
         x: The tokens, ``(batch, n, d)``.
-        attention: The rows that the reload step loads, ``(batch, n, n)``.
+        keys: The tokens that they attend to, ``(batch, m, d)``.
+        attention: The rows that the reload step loads, ``(batch, n, m)``.
         theta: The value angles, ``(d, d - 1)``.
         eta: The gate angle.
     """
     (batch, n, d), w_v, gate = x.shape, value_matrix(theta), np.array([eta])
-    tokens, basis = x[:, None], np.eye(d)
+    m, tokens, basis = keys.shape[1], keys[:, None], np.eye(d)
     shifted = [value_matrix(theta + shift * node) for shift in _SHIFTS for node in np.eye(d - 1)]
     columns = np.reshape(shifted, (2, d - 1, 1, 1, d, d))
     return {
-        "attention": BindingGrid((batch, n), np.eye(n), tokens, w_v, x, gate),
-        "x": BindingGrid((d,), np.ones(n), basis[:, None].repeat(n, axis=1), w_v, basis, gate),
+        "attention": BindingGrid((batch, m), np.eye(m), tokens, w_v, keys, gate),
+        "x": BindingGrid((d,), np.ones(m), basis[:, None].repeat(m, axis=1), w_v, basis, gate),
         "eta": BindingGrid((2, batch, n), attention, tokens, w_v, x, gate + _SHIFTS.reshape(2, 1, 1, 1)),
         "value_angles": BindingGrid((2, d - 1, batch, n), attention, tokens, columns, x, gate),
     }
@@ -111,17 +114,18 @@ def row_gradient_experiments(
 def row_gradients(
     grids: Mapping[str, BindingGrid], measurements: Sequence[Measurement], attention: Floats, slope: Floats
 ) -> dict[str, Floats]:
-    """The gradient of ``sum(slope * output)`` by the name of each grid."""
+    """The gradient of ``sum(slope * output)`` by the name of each grid.
+
+    That by ``"x"`` is through the residual alone. Its grid also gives ``"context"``, through the values.
+    """
     d = slope.shape[-1]
     whole = isinstance(measurements[0].decoder, RowDecoder)
     moved, stayed = _of_whole_row(measurements[0].outcomes, d) if whole else _of_loads(grids, measurements)
     ends = np.cumsum([np.prod(one.grid) for one in grids.values()])[:-1]
-    return {
-        name: _gradient(name, a.reshape(*one.grid, d, d), b.reshape(*one.grid, d), attention, slope)
-        for (name, one), a, b in zip(
-            grids.items(), np.split(moved, ends), np.split(stayed, ends), strict=True
-        )
-    }
+    found: dict[str, Floats] = {}
+    for (name, one), a, b in zip(grids.items(), np.split(moved, ends), np.split(stayed, ends), strict=True):
+        found |= _gradient(name, a.reshape(*one.grid, d, d), b.reshape(*one.grid, d), attention, slope)
+    return found
 
 
 def _flat(grids: Mapping[str, BindingGrid]) -> list[Floats]:
@@ -165,14 +169,16 @@ def _of_loads(grids: Mapping[str, BindingGrid], measurements: Sequence[Measureme
     return (gate[:, 1:] * features)[..., None] * columns, gate[:, :1] * residual
 
 
-def _gradient(name: str, moved: Floats, stayed: Floats, attention: Floats, slope: Floats) -> Array:
+def _gradient(
+    name: str, moved: Floats, stayed: Floats, attention: Floats, slope: Floats
+) -> dict[str, Floats]:
     """From the chances of each output through the value channel, by feature, and through the residual."""
     if name == "value_angles":
-        return _WEIGHT * np.einsum("tbimk,bik->mt", moved[0] - moved[1], slope)
+        return {name: _WEIGHT * np.einsum("tbimk,bik->mt", moved[0] - moved[1], slope)}
     attended = moved.sum(axis=-2)
     if name == "attention":
-        return slope @ attended.swapaxes(-1, -2)
+        return {name: slope @ attended.swapaxes(-1, -2)}
     if name == "x":
-        return attention.swapaxes(-1, -2) @ slope @ attended.T + slope @ stayed.T
+        return {name: slope @ stayed.T, "context": attention.swapaxes(-1, -2) @ slope @ attended.T}
     up, down = attended + stayed
-    return _WEIGHT * ((up - down) * slope).sum()
+    return {name: _WEIGHT * ((up - down) * slope).sum()}

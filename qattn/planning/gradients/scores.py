@@ -110,10 +110,12 @@ class ShiftedScores:
     rates: list[list[Term]]
 
     @classmethod
-    def of(cls, sides: tuple[Side, Side], mask: Flags, angles: Sequence[bool], tokens: bool) -> ShiftedScores:
-        """The shifts for the ``angles`` of each side where wanted, and for the ``tokens``."""
+    def of(
+        cls, sides: tuple[Side, Side], mask: Flags, angles: Sequence[bool], tokens: Sequence[bool]
+    ) -> ShiftedScores:
+        """The shifts for the ``angles`` and the ``tokens`` of each side, where they are wanted."""
         tests, rates = (
-            [_terms(side, wanted, tokens, of_rate) for side, wanted in zip(sides, angles, strict=True)]
+            [_terms(*side, of_rate) for side in zip(sides, angles, tokens, strict=True)]
             for of_rate in (False, True)
         )
         return cls(sides, mask, tests, rates)

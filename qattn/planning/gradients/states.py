@@ -30,7 +30,7 @@ class Shifted(ABC):
         name: What the gradient is called.
         which: The place among ``gates`` of those that are shifted.
         columns: The angles that are shifted.
-        mask: ``(sequences, n, n)``.
+        tokens: The number of sequences, and of the shifted tokens in each.
         slope: The derivative of the loss by what the circuits measure.
     """
 
@@ -38,7 +38,7 @@ class Shifted(ABC):
     name: str
     which: int
     columns: Integers
-    mask: Flags
+    tokens: tuple[int, ...]
     slope: Floats
 
     @abstractmethod
@@ -61,12 +61,12 @@ class Shifted(ABC):
 
     @property
     def _shape(self) -> tuple[int, int]:
-        return 2 * len(self.columns) * len(self.mask), self.mask.shape[1]
+        return 2 * len(self.columns) * self.tokens[0], self.tokens[1]
 
     @cached_property
     def _shifted(self) -> list[Gates]:
         """The gates with a row for each column, direction and token."""
-        tokens, shifted = self.mask[..., 0].size, []
+        tokens, shifted = self.tokens[0] * self.tokens[1], []
         for place, (rotations, angles) in enumerate(self.gates):
             rows = np.tile(np.broadcast_to(angles, (tokens, angles.shape[1])), (len(self.columns), 2, 1, 1))
             if place == self.which:
@@ -84,6 +84,7 @@ class ShiftedPairs(Shifted):
     """Shifted queries against the ``others``, which are the keys; or shifted keys against the queries."""
 
     score: str
+    mask: Flags
     others: States
     are_queries: bool
 
@@ -122,7 +123,7 @@ class ShiftedReadings(Shifted):
 
     def experiments(self, number: int, settings: Settings, rng: np.random.Generator) -> list[Experiment]:
         token, *weights = self._shifted
-        values = replace(self.values, tokens=[token], weights=tuple(weights))
+        values = replace(self.values, tokens=[token], weights=tuple(weights), context=None)
         shots = {self.part: np.full(self._shape, settings.options.shots or 1)}
         return reading_experiments(number, values, shots, settings, rng)
 
