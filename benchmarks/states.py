@@ -84,11 +84,11 @@ def through_the_client() -> str:
 
     layer, x = clustered(*CASES[-1], seed=1)
     with tempfile.TemporaryDirectory() as records, serving(records) as mock:
-        result = qattn.run(layer, x, backend="ibm_kingston", seconds=SECONDS, seed=0)
+        result = qattn.run(layer, x, backend="ibm_kingston", seconds=120, seed=0)
         jobs = len(mock.jobs)
     return (
-        f"Through IBM's client to the mock of the service, the 100-qubit case takes {jobs} jobs and "
-        f"{result.billed_seconds:.0f} billed seconds, and its attention is off by "
+        "Through IBM's client to the mock of the service, the 100-qubit case with `seconds=120` takes "
+        f"{jobs} jobs and {result.billed_seconds:.0f} billed seconds, and its attention is off by "
         f"{distance(result.attention, layer.reference(x).attention):.4f}."
     )
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 import warnings
 
 import numpy as np
@@ -14,7 +13,7 @@ from qattn.torch import QuantumStateAttention
 
 QUBITS, TOKENS, SEQUENCES, SEEDS = 3, 3, 2, range(2)
 DEVICE = {"backend": "realistic_kingston", "shots": 10_000}
-SECONDS = (0, 150, 300, 600)
+SECONDS = (0, 150, 300)
 
 
 def model(seed: int) -> QuantumStateAttention:
@@ -51,11 +50,9 @@ def main() -> None:
     rows = []
     for gradient in ("shift", "spsa", "twin"):
         steps, losses = zip(*(train(gradient, seed) for seed in SEEDS), strict=True)
-        last = " / ".join(f"{one[-1]:.2g}" for one in losses)
-        rows.append([f'`"{gradient}"`', np.mean(steps), *np.mean(losses, axis=0), last])
-        print(*rows[-1], file=sys.stderr)
+        rows.append([f'`"{gradient}"`', np.mean(steps), *np.mean(losses, axis=0)])
     times = [f"loss at {limit} s" for limit in SECONDS]
-    print(markdown(["gradient", "seconds a step", *times, "the last, by seed"], rows))
+    print(markdown(["gradient", "seconds a step", *times], rows))
     guess = np.mean([task(seed)[1].var(dim=(0, 1), correction=0).mean() for seed in SEEDS])
     print(f"\nGuessing each output's mean gives {guess:.2g}.")
 

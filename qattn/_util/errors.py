@@ -76,11 +76,11 @@ class BudgetError(DeviceError, ValueError):
         option = Mention(self.option)
         if self.option == "total_shots":
             return Message(
-                "this run needs {total:,} executions, which is over {option:{budget}}; take fewer tokens, or "
-                "raise {option}",
+                "this run needs {total:,} executions, which is over {option:{budget}}; {cure}",
                 total=int(self.spent + self.needed),
                 option=option,
                 budget=int(self.budget),
+                cure=self.cure or Message("take fewer tokens, or raise {option}", option=option),
             )
         return Message(
             "{what} needs about {total:g} s of device time{room}{spent}, which is over "

@@ -13,6 +13,7 @@ from itertools import accumulate
 from typing import NamedTuple
 
 from qattn._util.errors import BudgetError
+from qattn._util.messages import Message
 from qattn.backends.record import Charge, Record
 from qattn.compilation.limits import (
     FIRST_ROOM,
@@ -90,6 +91,7 @@ class Budget:
         earlier: What the run has spent under other records.
         option: The option that sets it.
         renewed: Whether it was given anew, and so wins over a caller's cap on each job that is too short.
+        shots: The most executions for the whole run, or None for no limit.
     """
 
     seconds: float | None = None
@@ -98,6 +100,7 @@ class Budget:
     earlier: Sequence[Charge] = ()
     option: str = "max_seconds"
     renewed: bool = False
+    shots: int | None = None
 
     @classmethod
     def of(cls, options: Options, forecast: Sequence[Sequence[float]] = ()) -> Budget:
@@ -105,9 +108,8 @@ class Budget:
         seconds = (
             None if options.exact else min(filter(None, (options.seconds, options.max_seconds)), default=None)
         )
-        return cls(
-            seconds, forecast=forecast, option="seconds" if seconds == options.seconds else "max_seconds"
-        )
+        option = "seconds" if seconds == options.seconds else "max_seconds"
+        return cls(seconds, forecast=forecast, option=option, shots=options.total_shots)
 
     def exceeded(self, needed: float, spent: float, *, capped: bool, unbilled: float = 0.0) -> BudgetError:
         """The error for further seconds that do not fit."""
@@ -130,6 +132,27 @@ class Budget:
     def check(self, record: Record, due: Sequence[JobEntry]) -> None:
         """Refuse jobs that are free, and so need no caps, if their estimates do not fit."""
         self._refuse_over(record, sum(job.seconds for job in due), capped=False)
+
+    def lost_shots(self, record: Record) -> int:
+        """The executions that gave no counts, and yet may have been billed."""
+        return sum(one.runs for one in (*self.earlier, *record.discarded) if not one.done)
+
+    def check_shots(self, record: Record, due: Sequence[JobEntry]) -> None:
+        """Refuse jobs for which those that were lost have left too few of the ``shots``."""
+        spent, needed = sum(one.runs for one in self._charges(record)), sum(job.executions for job in due)
+        if self.shots is not None and self.lost_shots(record) and spent + needed > self.shots:
+            raise self.out_of_shots(record, needed, spent)
+
+    def out_of_shots(self, record: Record, needed: float, spent: float) -> BudgetError:
+        """The error for further executions that do not fit, because some were lost."""
+        cure = Message(
+            "that counts {lost:,} in lost jobs that may have been billed. {how}",
+            lost=self.lost_shots(record),
+            how=Message("Make the call again with a larger {total_shots}")
+            if record.task is None
+            else Message("To go on, give a larger {total_shots} to Job.load"),
+        )
+        return BudgetError("total_shots", self.shots or 0, needed, spent, cure=cure)
 
     def ready(self, record: Record, number: int, due: list[JobEntry]) -> list[JobEntry]:
         """Those of the jobs that may go now. The others wait for bills, which show the rate and free room."""

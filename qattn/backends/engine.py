@@ -79,6 +79,9 @@ class Engine:
     def rehearse(self, experiments: Sequence[Experiment]) -> None:
         """Do all that sending a round takes, short of sending it, so that a refusal is free."""
 
+    def dry_run(self, rounds: Sequence[Sequence[Experiment]]) -> None:
+        """Have the service itself check a new run, if it does that for free."""
+
     def check_allowance(self, seconds: float) -> None:
         """Refuse work that cannot be paid for."""
 

@@ -40,6 +40,7 @@ class Charge(BaseModel):
         billed: The seconds that IBM billed, once that is known.
         done: Whether its counts are in the record.
         timed_out: Whether it was cancelled at its cap.
+        executions: Its rows times shots.
     """
 
     stage: int
@@ -49,12 +50,18 @@ class Charge(BaseModel):
     billed: Annotated[float, Field(ge=0)] | None = None
     done: bool = False
     timed_out: bool = False
+    executions: Annotated[int, Field(ge=0)] = 0
 
     @classmethod
     def of(cls, number: int, job: JobEntry) -> Charge:
         """The charge for a job of stage ``number``."""
         facts = {name: getattr(job, name) for name in ("id", "seconds", "cap", "billed", "timed_out")}
-        return cls(stage=number, done=job.counts is not None, **facts)
+        return cls(stage=number, done=job.counts is not None, executions=job.executions, **facts)
+
+    @property
+    def runs(self) -> int:
+        """The executions that may have been billed."""
+        return self.executions if self.done or self.billed != 0 else 0
 
     @property
     def cost(self) -> float:
@@ -261,6 +268,13 @@ class RecordFile:
             raise
         except KeyboardInterrupt as interruption:
             interruption.add_note(f"Jobs that were sent go on. {note}")
+            raise
+        except OSError as error:
+            if error.filename == os.fspath(self.path):
+                error.add_note(
+                    "The record is as it was, and jobs that were sent go on. Once it can be written: "
+                    f"{resume}"
+                )
             raise
 
     @contextmanager

@@ -97,7 +97,11 @@ class Submission:
                 for number, job in _missing(record):
                     for other in {*tracking.look(self.engine, record, number, job), job.id} - {None}:
                         self.engine.cancel(str(other))
+                waiting = [job for _, job in _missing(record) if job.state == "queued"]
                 self._refresh(record)
+                for job in waiting if not self.engine.bills_time else ():
+                    # Such a device tells no bills. A job that never left its queue is taken to be free.
+                    job.billed = 0.0 if job.state == "cancelled" else job.billed
                 self.file.write(record)
 
         retry(cancel)
@@ -135,6 +139,7 @@ class Submission:
         return True
 
     def _hold_to_budget(self, record: Record, number: int, due: Sequence[JobEntry]) -> None:
+        self.budget.check_shots(record, due)
         if self.engine.bills_time:
             self.budget.set_caps(record, number, due, self.engine.job_cap)
         else:
@@ -290,6 +295,9 @@ class Submission:
                 job.missing_since = job.missing_since or time.time()
                 if time.time() - job.missing_since >= SETTLE_SECONDS * self.engine.tags_jobs:
                     job.state = "unsent"
+                    if not self.engine.tags_jobs:
+                        # The device may have it, and cannot be asked.
+                        record.discarded.append(Charge.of(number, job).model_copy(update={"seconds": 0.0}))
             if job.state == "done":
                 self._fetch(number, record.stages[number], job)
             if (job, len(record.discarded)) != before:

@@ -29,7 +29,9 @@ def look(engine: Engine, record: Record, number: int, job: JobEntry) -> list[str
         record.discarded[:] = [one for one in record.discarded if one.id != best]
     job.state, job.reason, job.timed_out = reports.pop(best)
     for twin in sorted(reports.keys() - {one.id for one in record.discarded}):
-        record.discarded.append(Charge(stage=number, id=twin, seconds=job.seconds, cap=job.cap))
+        record.discarded.append(
+            Charge(stage=number, id=twin, seconds=job.seconds, cap=job.cap, executions=job.executions)
+        )
     return [one for one, report in reports.items() if report.state not in _ENDED]
 
 

@@ -56,7 +56,8 @@ def describe(error: BaseException) -> str:
         context = getattr(error, "ctx", None)
         return error.format_message() + (f" (see {context.command_path} --help)" if context else "")
     if isinstance(error, OSError) and error.strerror:
-        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+        cause = f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+        return "; ".join([cause, *getattr(error, "__notes__", ())])
     if isinstance(error, MemoryError):
         return "out of memory; use fewer tokens or features, or see `qattn resources` for a smaller route"
     expected = isinstance(error, ValueError | OSError | RuntimeError | ImportError)

@@ -188,6 +188,11 @@ class Stage(BaseModel):
 
     def verify(self, context: str) -> None:
         """Raise ``ValueError`` unless the jobs and counts are those of this stage, in this run."""
+        in_jobs = [0] * len(self.pubs)
+        for index, start, stop in (part for job in self.jobs for part in job.slices):
+            in_jobs[index] += stop - start
+        if any(rows < pub.rows for rows, pub in zip(in_jobs, self.pubs, strict=True)):
+            raise ValueError("has circuits that are in none of its jobs")
         if self.decoders is None and not any(job.digest for job in self.jobs):
             return
         if self.context != context or self.digests() != [job.digest for job in self.jobs]:

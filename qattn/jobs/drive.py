@@ -121,7 +121,15 @@ def _next_round(page: Page, engine: Engine) -> list[Experiment]:
     if plan.settings.compiler is not engine.compiler:
         settings = replace(plan.settings, compiler=engine.compiler, sampler_options=engine.sampler_options)
         plan = replace(plan, settings=settings)
-    if (seconds := plan.settings.options.seconds) is None or not engine.bills_time:
+    if budget.shots is not None and (lost := budget.lost_shots(record := page.file.read())):
+        # What the budget has been raised by since the run began pays for the lost jobs first.
+        raised = budget.shots - (plan.settings.options.total_shots or budget.shots)
+        spent = replace(plan.spent, executions=plan.spent.executions + max(lost - raised, 0))
+        try:
+            experiments = replace(plan, spent=spent).experiments
+        except BudgetError as error:
+            raise budget.out_of_shots(record, error.needed - spent.executions, spent.executions) from None
+    elif (seconds := plan.settings.options.seconds) is None or not engine.bills_time:
         experiments = plan.experiments
     else:
         # Jobs that were lost, and bills over their estimates, are made up for as far as the budget allows.

@@ -47,9 +47,14 @@ class Job(Generic[T]):
     """
 
     def __init__(
-        self, file: RecordFile, open_engine: Callable[[], Engine], max_seconds: float | None = None
+        self,
+        file: RecordFile,
+        open_engine: Callable[[], Engine],
+        max_seconds: float | None = None,
+        total_shots: int | None = None,
     ) -> None:
-        self._file, self._open_engine, self._max_seconds = file, open_engine, max_seconds
+        self._file, self._open_engine = file, open_engine
+        self._max_seconds, self._total_shots = max_seconds, total_shots
 
     @classmethod
     def load(
@@ -59,6 +64,7 @@ class Job(Generic[T]):
         backend: Any = None,
         pass_manager: PassManager | None = None,
         max_seconds: float | None = None,
+        total_shots: int | None = None,
     ) -> Job[Any]:
         """The run whose record is at ``path``. This does not contact IBM.
 
@@ -71,9 +77,12 @@ class Job(Generic[T]):
                 that could not be transpiled in advance.
             max_seconds: A budget for the whole run, in place of the one that it was submitted with. It also
                 wins over a ``max_execution_time`` in the sampler's options that proves too short.
+            total_shots: A larger budget of shots, from which lost jobs can be sent again. It buys no more
+                shots than were planned.
         """
-        if max_seconds is not None:
-            DECLARATIONS["max_seconds"].checked(max_seconds, "max_seconds")
+        for name, given in (("max_seconds", max_seconds), ("total_shots", total_shots)):
+            if given is not None:
+                DECLARATIONS[name].checked(given, name)
         file = RecordFile(path)
         record = file.read()
         if record.transpiled is None and pass_manager is not None:
@@ -83,7 +92,7 @@ class Job(Generic[T]):
         opening = cache(partial(reopen, record, backend, pass_manager))
         if backend is not None:
             opening()
-        return cls(file, opening, max_seconds)
+        return cls(file, opening, max_seconds, total_shots)
 
     @property
     def record(self) -> Path:
@@ -164,7 +173,11 @@ class Job(Generic[T]):
         )
         budget = replace(Budget.of(settings.options, self._file.read().forecast), cure=cure)
         if self._max_seconds is not None:
-            budget = replace(budget, seconds=self._max_seconds, option="max_seconds", renewed=True)
+            budget = replace(
+                budget, seconds=self._max_seconds, option="max_seconds", renewed=True, shots=None
+            )
+        if self._total_shots is not None:
+            budget = replace(budget, shots=self._total_shots)
         return RunJournal(self._file, budget)
 
     @contextmanager

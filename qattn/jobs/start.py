@@ -52,10 +52,11 @@ def run_to_end(
         return with_device(finished, journal.records, calibration_date(engine))
     job = begin(task, plan, engine, rounds, file, progress)
     if engine.remote:
+        (file := RecordFile(job.record)).read()  # Its device decides how it is collected.
         logger.warning(
             "Running on %s. If this process stops, %s carries on from the job record.",
             engine.capabilities.name,
-            RecordFile(job.record).command("collect"),
+            file.command("collect"),
         )
     return job.result(progress=progress)
 
@@ -85,6 +86,7 @@ def begin(
             engine.check_lifetime(seconds)
         for experiments in rounds:
             engine.rehearse(experiments)
+        engine.dry_run(rounds)
         if engine.compiler.pass_manager is not None:
             record.transpiled = keep_transpiled(engine.compiler, (one for stage in rounds for one in stage))
     file = file or RecordFile(default_path(record))

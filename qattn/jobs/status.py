@@ -59,7 +59,7 @@ def status_of(record: Record, file: RecordFile) -> JobStatus:
         for number, stage, job in _listed(record)
     )
     bills = [charge.billed for charge in record.charges() if charge.billed is not None]
-    times = estimated_seconds(record), sum(bills) if bills else None
+    times = estimated_seconds(record), sum(bills) if bills and not record.needs_device else None
     return JobStatus(*_summary(record, file), record.backend, str(file.path), jobs, *times)
 
 

@@ -51,7 +51,7 @@ def shot_costs(experiments: Sequence[Experiment], shots: Shots, settings: Settin
 def affordable(floors: Shots, spent: Collection[str], costs: Mapping[str, float], budget: float) -> Shots:
     """The floors, lowered alike if they would leave too little to share out. Those ``spent`` stay."""
     cost = sum(costs[name] * own.sum() for name, own in floors.items() if name not in spent)
-    factor = min(_MOST_FOR_FLOORS * budget / cost, 1.0)
+    factor = min(_MOST_FOR_FLOORS * budget / cost, 1.0) if cost else 1.0
     return {
         name: own if name in spent else np.maximum(factor * own, np.minimum(own, 1))
         for name, own in floors.items()

@@ -234,8 +234,8 @@ def _of_heads(call: _Call, heads: list[int]) -> tuple[Tensor, _Call]:
 def _forecast(call: _Call, options: dict[str, Any]) -> Report:
     """The cost of a call. The budget is that of the whole block, which is held against the sum."""
     q, k, v, mask = (None if one is None else as_array(one, torch.float32) for one in call[:4])
-    keywords = options | {"max_seconds": None, "enable_gqa": call.enable_gqa, "dry_run": True}
-    return qattn.scaled_dot_product_attention(q, k, v, mask, *call[4:7], **keywords)
+    flags: dict[str, Any] = {"max_seconds": None, "enable_gqa": call.enable_gqa, "dry_run": True}
+    return qattn.scaled_dot_product_attention(q, k, v, mask, *call[4:7], **options | flags)
 
 
 def _check_options(gradient: object, options: dict[str, Any]) -> None:

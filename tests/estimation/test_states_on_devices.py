@@ -31,7 +31,7 @@ def test_tokens_of_different_forms_are_calibrated_by_a_mirror_of_each():
     layer, x = case(key=bound(efficient_su2(3, reps=1), np.random.default_rng(1), 0.1))
     tokens = [layer.feature_map.assign_parameters(x[0]), QuantumCircuit(3)]
     assert_within_errors(
-        qattn.run(layer, tokens, shots=10_000, backend="fake_lagos", seed=0), formula(layer, tokens), 0.05
+        qattn.run(layer, tokens, shots=10_000, backend="fake_manila", seed=0), formula(layer, tokens), 0.05
     )
 
 

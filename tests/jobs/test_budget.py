@@ -272,3 +272,13 @@ def test_bills_and_open_caps_never_pass_the_budget(forecast, ample, slowness):
             job.state, job.counts = "done", []
             job.billed = None if factor is None else min(math.ceil(factor * job.seconds), job.cap)
         record.stages.append(Stage(names=["any"], keys=[], circuits="", pubs=[], jobs=jobs))
+
+
+def test_a_lost_job_counts_against_total_shots_only_if_ibm_billed_it(ibm):
+    ibm.fates = ["Failed", ("Failed", "Bad luck.", 1)]
+    job = qattn.submit(LAYER, X, **QUICK | {"shots": None, "total_shots": 20_000})
+    job.resend()
+    with pytest.raises(qattn.BudgetError, match="over total_shots=20000") as refusal:
+        job.resend()
+    assert [one.bill > 0 for one in ibm.jobs.values()] == [False, True]
+    assert refusal.value.spent == job.status().jobs[0]["executions"]

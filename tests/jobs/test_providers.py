@@ -1,6 +1,7 @@
 """Other makers' devices: their gates and limits, junk, and runs that are taken up again."""
 
 import json
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Gate, Parameter
 from qiskit.circuit.library import CZGate, RGate, RXGate, RXXGate, SXGate, XGate, iSwapGate, real_amplitudes
 from qiskit.primitives import BackendSamplerV2
+from qiskit.providers import JobStatus
 
 import qattn
 from qattn.backends import provider
@@ -208,6 +210,47 @@ def test_total_shots_holds_the_bill_with_its_calibration(path):
     assert 54_000 <= device.executions <= 60_000
     qattn.sample(bell(), [1.0, 2.0], backend=(device := Device()), total_shots=5000)
     assert 4500 <= device.executions <= 5000
+
+
+@pytest.mark.parametrize("fate", ["failed", "killed", "cancelled while running", "cancelled in the queue"])
+def test_a_first_try_counts_against_total_shots_if_it_may_have_been_billed(fate, path, monkeypatch):
+    device, options = Device(), RAW | {"shots": None, "total_shots": 20_000, "record": path}
+    device.holds, device.max_circuits, run = fate != "killed", 1, device.run
+
+    def killed(circuits, shots):
+        run(circuits, shots=shots)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, suppress(KeyboardInterrupt):
+        patch.setattr(device, "run", killed if fate == "killed" else run)
+        qattn.submit(LAYER, X, backend=device, **options)
+    job, first = qattn.Job.load(path, backend=device), device.jobs["arn:maker:task/0"]
+    for other in list(device.jobs.values())[1:]:
+        other.state = JobStatus.DONE
+    if fate == "failed":
+        first.state = JobStatus.ERROR
+    elif fate == "cancelled while running":
+        first.state, first.cancel = JobStatus.RUNNING, lambda: setattr(first, "state", JobStatus.CANCELLED)
+    if fate.startswith("cancelled"):
+        assert job.cancel().billed_seconds is None
+    device.holds = False
+    job.resend()
+    assert_right(job.result())
+    free = device.sent[0][1] * (fate == "cancelled in the queue")
+    assert device.sent[0][1] > 500
+    assert 19_500 <= device.executions - free <= 20_000
+
+
+def test_a_resend_over_total_shots_is_refused_until_the_budget_is_raised(path):
+    device = Device(edit=lambda results: results[1:])
+    with pytest.raises(DeviceError, match="results came back for"):
+        qattn.sample(bell(), [1.0, 2.0], backend=device, total_shots=5000, mitigate=False, record=path)
+    device.edit = None
+    with pytest.raises(qattn.BudgetError, match=r"total_shots=5000.*counts [\d,]+ in lost jobs.*Job.load"):
+        qattn.Job.load(path, backend=device).resend()
+    assert len(device.jobs) == 1
+    samples = qattn.Job.load(path, backend=device, total_shots=10_000).result()
+    assert (len(device.jobs), samples.probabilities.shape) == (2, (2, 4))
 
 
 def test_attention_over_states_keeps_to_the_gates_and_the_budget():

@@ -151,3 +151,30 @@ def test_a_record_is_decoded_without_planning_its_circuits_again(monkeypatch):
     result = qattn.run(LAYER, X, **QUICK | {"mitigate": True, "projection": "block"})
     monkeypatch.delattr("qattn.planning.heads.Heads.experiments")
     assert qattn.Job.load(result.record).result().to_dict() == result.to_dict()
+
+
+@pytest.mark.parametrize("stage", [0, 1])
+def test_a_record_that_lacks_a_job_is_damaged(tmp_path, stage):
+    path = tmp_path / "own.json"
+    qattn.run(LAYER, X, backend="fake_manila", shots=100, projection="compiled", record=path)
+    document = json.loads(path.read_text())
+    document["stages"][stage]["jobs"].pop()
+    path.write_text(json.dumps(document))
+    with pytest.raises(
+        ValueError, match=f"damaged .stage {stage + 1} has circuits that are in none of its jobs"
+    ):
+        qattn.Job.load(path)
+
+
+def test_a_record_that_cannot_be_written_says_how_to_go_on(tmp_path, monkeypatch):
+    path = tmp_path / "own.json"
+
+    def full(*_):
+        raise OSError(28, "No space left on device")
+
+    job = qattn.submit(LAYER, X, backend="ibm_lagos", shots=100, projection="compiled", record=path)
+    with monkeypatch.context() as patch:
+        patch.setattr("qattn._util.atomic.os.fsync", full)
+        with pytest.raises(OSError, match=r"(?s)No space left.*Once it can be written.*collect"):
+            job.result()
+    assert job.result().attention.shape == (2, 2)

@@ -17,7 +17,7 @@ PART_EXECUTIONS = 200_000
 
 
 def fake(name):
-    return fake_device(name.replace("ibm_", "fake_"))
+    return fake_device("fake_" + name.partition("_")[2])
 
 
 @cache

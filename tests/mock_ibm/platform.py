@@ -99,10 +99,14 @@ class Platform:
         batch_life: The default ``max_ttl`` of a batch.
         rate_limit: If set, after each five jobs this many submissions are answered with 429.
         dead: The qubits, and the sorted pairs, that are not operational.
+        mocks: Whether the plan lists a ``mock_`` counterpart of each device, for dry runs.
+        dry_runs: The jobs that went to those. They are checked like any other, and are free.
+        dry_fates: As ``fates``, for dry runs.
     """
 
     def __init__(self):
         self.jobs = {}
+        self.mocks, self.dry_runs, self.dry_fates = False, {}, []
         self.batches = {}
         self.queues = dict(QUEUES)
         self.fates = []
@@ -151,10 +155,12 @@ class Platform:
         if route == "GET /instances/usage":
             return self._usage()
         if route == "GET /backends":
-            return {"devices": [self._device(name) for name in self.queues]}
+            real = [self._device(name) for name in self.queues]
+            mocks = [one | {"name": one["name"].replace("ibm_", "mock_"), "class": "mock"} for one in real]
+            return {"devices": real + mocks * self.mocks}
         if match := re.fullmatch(r"GET /backends/(\w+)/(configuration|properties|status)", route):
             if match[2] == "status":
-                return {"state": True, "status": "active", "length_queue": self.queues[match[1]]}
+                return {"state": True, "status": "active", "length_queue": self.queues.get(match[1], 0)}
             if match[2] == "configuration":
                 return devices.description(match[1], "configuration")
             self.calibrations_read += query.get("calibration_id", [None])
@@ -171,7 +177,7 @@ class Platform:
         if route == "GET /jobs":
             return self._list(instance, query)
         if match := re.fullmatch(r"(?:GET|POST) /jobs/(\w+)(|/results|/cancel|/metrics)", route):
-            job = self.jobs.get(match[1])
+            job = (self.jobs | self.dry_runs).get(match[1])
             if job is not None and job.instance == instance:
                 return self._act(job, match[2])
         raise Refused(404, f"Not found: {route}")
@@ -200,10 +206,22 @@ class Platform:
             raise Refused(429, "Too many requests: five jobs a minute.")
         if "session_id" in body and not self.batches[body["session_id"]]["accepting_jobs"]:
             raise Refused(409, "The batch is closed.")
+        if body["backend"].startswith("mock_"):
+            return self._dry_run(instance, body)
         job = MockJob(f"job{len(self.jobs)}", instance, body, "Queued", self.listing_lag)
         job.unbilled = self.billing_lag
         job.status, job.reason, job.code = self._fate(job)
         self.jobs[job.id] = job
+        return {"id": job.id, "backend": body["backend"]}
+
+    def _dry_run(self, instance, body):
+        job = MockJob(f"dry{len(self.dry_runs)}", instance, body, "Queued")
+        reason = devices.fault(body["backend"], job.program, self.dead, self.most_instructions)
+        fate = (
+            self.dry_fates.pop(0) if self.dry_fates else ("Failed", reason, 1520) if reason else "Completed"
+        )
+        job.status, job.reason, job.code = fate if isinstance(fate, tuple) else (fate, None, None)
+        self.dry_runs[job.id] = job
         return {"id": job.id, "backend": body["backend"]}
 
     def _fate(self, job):
@@ -239,7 +257,7 @@ class Platform:
 
     def _list(self, instance, query):
         found = []
-        for job in self.jobs.values():
+        for job in (self.dry_runs | self.jobs).values():
             if job.instance == instance and set(query.get("tags", [])) <= set(job.request.get("tags", [])):
                 job.unlisted -= 1
                 found += [job.describe()] if job.unlisted < 0 else []

@@ -153,7 +153,7 @@ def test_a_module_on_circuits_can_be_copied_and_pickled():
 
 
 @pytest.mark.parametrize(
-    "options", [{"projection": "compiled"}, {"softmax": "postselect"}, {"precision": 0.1}]
+    "options", [{"projection": "compiled"}, {"softmax": "postselect"}, {"precision": 0.005}]
 )
 def test_other_routes_give_outputs_but_refuse_gradients_before_spending_shots(options):
     module, x = QuantumAttention(2, 1, 0, seed=0, mode="circuits", **options), tokens(2, 2)
@@ -161,7 +161,8 @@ def test_other_routes_give_outputs_but_refuse_gradients_before_spending_shots(op
         module(x)
     assert module.shots_spent == 0
     with torch.no_grad():
-        assert (module(x) - module.twin(x).output).abs().max() < 0.4
+        # Five standard errors of a row that keeps at least half of its 10,000 shots.
+        assert (module(x) - module.twin(x).output).abs().max() < 5 * 0.5 / 5000**0.5
     assert module.shots_spent > 0
 
 

@@ -17,7 +17,7 @@ from qattn._util.storage import Document
 from qattn._util.versions import require
 from qattn.backends.engine import Engine, JobReport
 from qattn.backends.errors import Unavailable, retry
-from qattn.backends.ibm import preparation, usage
+from qattn.backends.ibm import dry_run, preparation, usage
 from qattn.backends.ibm.account import Account
 from qattn.backends.ibm.device import Device, unknown_client
 from qattn.backends.ibm.modes import enclosing_mode, mode_and_backend
@@ -129,6 +129,12 @@ class IBMEngine(Engine):
                 f"prepare the {name} circuit for IBM's sampler, so nothing was sent", prepare
             )
 
+    def dry_run(self, rounds: Sequence[Sequence[Experiment]]) -> None:
+        """Have IBM check the first job of each round. A session would be billed for the wait."""
+        if not self.bills_waiting and dry_run.is_offered(self.device):
+            stages = [self.stage(one, "") for one in rounds[: dry_run.MOST_JOBS] if one]
+            dry_run.check(self, self.device, [preparation.trimmed(stage) for stage in stages])
+
     def check_lifetime(self, seconds: float) -> None:
         if (mode := self.device.modes.given) is None:
             return
@@ -221,7 +227,9 @@ class IBMEngine(Engine):
         from qiskit.providers.exceptions import QiskitBackendNotFoundError
         from qiskit_ibm_runtime import SamplerV2
 
-        pubs = [preparation.as_the_client_takes(pub, job.options) for pub in stage.sampler_pubs(job)]
+        pubs = [
+            preparation.as_the_client_takes(pub, job.options) for pub in preparation.decoupled(stage, job)
+        ]
         # A record of version 1 may hold a cap in the environment, where the client deprecates it.
         environment = job.options.get("environment", {}) | {"max_execution_time": None}
         environment["job_tags"] = [*environment.get("job_tags", []), run_tag, job.tag]

@@ -5,12 +5,13 @@ from __future__ import annotations
 import json
 from collections.abc import Iterator
 
-from qiskit.circuit import ParameterExpression, ParameterVector
+from qiskit.circuit import ParameterExpression, ParameterVector, QuantumCircuit
 from qiskit.providers import BackendV2
 
 from qattn._util.storage import Document
+from qattn.backends.ibm.stretching import stretched
 from qattn.compilation.sampler_options import is_twirled
-from qattn.compilation.stage import SamplerPub, Stage
+from qattn.compilation.stage import JobEntry, SamplerPub, Stage
 
 
 def as_the_client_takes(pub: SamplerPub, options: Document) -> SamplerPub:
@@ -59,6 +60,26 @@ def as_the_client_takes(pub: SamplerPub, options: Document) -> SamplerPub:
     return circuit, values[:, [column[parameter] for parameter in circuit.parameters]], shots
 
 
+def decoupled(stage: Stage, job: JobEntry) -> list[SamplerPub]:
+    """A job's pubs, with decoupling in those that are mitigated and have branches. The client adds none."""
+    # A circuit without Parameters is a pub for each of its rows.
+    indices = [
+        index
+        for index, start, stop in job.slices
+        for _ in range(1 if stage.transpiled[stage.pubs[index].circuit].num_parameters else stop - start)
+    ]
+    return [
+        (_as_sent(stage, index, job, circuit), values, shots)
+        for index, (circuit, values, shots) in zip(indices, stage.sampler_pubs(job), strict=True)
+    ]
+
+
+def _as_sent(stage: Stage, index: int, job: JobEntry, circuit: QuantumCircuit) -> QuantumCircuit:
+    mitigated = stage.slot_maps[stage.pubs[index].experiment].readout
+    wanted = mitigated and job.options.get("dynamical_decoupling", {}).get("enable", True)
+    return stretched(circuit) if wanted else circuit
+
+
 def trials(stage: Stage) -> Iterator[tuple[str, SamplerPub, Document]]:
     """Each circuit of a stage with its name and one binding, under each set of options that it has."""
     seen = set()
@@ -68,7 +89,19 @@ def trials(stage: Stage) -> Iterator[tuple[str, SamplerPub, Document]]:
             if (key := (entry.circuit, json.dumps(job.options, sort_keys=True))) not in seen:
                 seen.add(key)
                 values = pub.values[:1] if pub.circuit.num_parameters else None
-                yield stage.names[entry.experiment], (pub.circuit, values, job.shots), job.options
+                circuit = _as_sent(stage, index, job, pub.circuit)
+                yield stage.names[entry.experiment], (circuit, values, job.shots), job.options
+
+
+def trimmed(stage: Stage) -> tuple[list[SamplerPub], Document]:
+    """A stage's first job with one binding of each circuit, and its options."""
+    job, pubs = stage.jobs[0], []
+    for index in {stage.pubs[index].circuit: index for index, _, _ in job.slices}.values():
+        pub = stage.pub(index)
+        values = pub.values[:1] if pub.circuit.num_parameters else None
+        circuit = _as_sent(stage, index, job, pub.circuit)
+        pubs.append(as_the_client_takes((circuit, values, job.shots), job.options))
+    return pubs, job.options
 
 
 def prepare(pub: SamplerPub, options: Document, backend: BackendV2) -> None:
