@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 import qattn
-from benchmarks.common import Tables, markdown, problem
+from benchmarks.common import Tables, distance, markdown, problem
 from qattn.cli.demo import load_demo
 
 SECONDS, DRIFTS = 600, 5
@@ -49,7 +49,11 @@ def head_case(
 def _compared(name: str, measured: np.ndarray, stderr: np.ndarray, exact: np.ndarray) -> dict[str, float]:
     error = measured - exact
     size = np.sqrt(np.mean(error**2)) if name == "scores" else np.abs(error).sum(axis=1).mean() / 2
-    return {name: size, f"{name} covered": np.mean((np.abs(error) <= 1.96 * stderr)[stderr > 0])}
+    figures = {name: size, f"{name} covered": np.mean((np.abs(error) <= 1.96 * stderr)[stderr > 0])}
+    if name == "attention":
+        allowed = exact > 0
+        figures["guess"] = distance(allowed / allowed.sum(axis=1, keepdims=True), exact)
+    return figures
 
 
 def _distilgpt2_head(**options: Any) -> dict[str, float]:
@@ -115,5 +119,12 @@ def tables(images: Path) -> Tables:
             ]
             covered = [np.mean([run[name] for run in runs]) for name in runs[0] if name.endswith("covered")]
             seconds = round(max(run["here"] for run in runs))
-            rows.append([case, *errors, f"{min(covered):.0%}–{max(covered):.0%}", seconds])
-    yield "device", markdown(["case", "score RMSE", "attention", "output", "covered", "seconds here"], rows)
+            rows.append(
+                [case, f"{runs[0]['guess']:.3f}", *errors, f"{min(covered):.0%}–{max(covered):.0%}", seconds]
+            )
+    yield (
+        "device",
+        markdown(
+            ["case", "uniform guess", "score RMSE", "attention", "output", "covered", "seconds here"], rows
+        ),
+    )
