@@ -48,7 +48,7 @@ def head_case(
 
 def _compared(name: str, measured: np.ndarray, stderr: np.ndarray, exact: np.ndarray) -> dict[str, float]:
     error = measured - exact
-    size = np.sqrt(np.mean(error**2)) if name == "scores" else np.abs(error).sum(axis=1).mean() / 2
+    size = np.sqrt(np.mean(error**2)) if name == "scores" else distance(measured, exact)
     figures = {name: size, f"{name} covered": np.mean((np.abs(error) <= 1.96 * stderr)[stderr > 0])}
     if name == "attention":
         allowed = exact > 0

@@ -15,7 +15,7 @@ from qattn.circuits.synthesis.steps import Step, euler
 #: How many angles each kind of gate takes. ``"phase"`` is the global phase, and acts on no qubit.
 ANGLES_OF = {"u": 3, "rz": 1, "rzz": 1, "cz": 0, "phase": 1}
 
-_PAULIS = {"rx": np.array([[0, 1], [1, 0]]), "ry": np.array([[0, -1j], [1j, 0]]), "rz": np.diag([1, -1])}
+PAULIS = {"rx": np.array([[0, 1], [1, 0]]), "ry": np.array([[0, -1j], [1j, 0]]), "rz": np.diag([1, -1])}
 
 
 class Slot(NamedTuple):
@@ -28,7 +28,7 @@ class Slot(NamedTuple):
 def rotation(name: str, angles: ArrayLike) -> Array:
     """``(..., 2, 2)``: the matrix of ``"rx"``, ``"ry"`` or ``"rz"`` for each angle."""
     half = np.asarray(angles, dtype=float)[..., None, None] / 2
-    return np.cos(half) * np.eye(2) - 1j * np.sin(half) * _PAULIS[name]
+    return np.cos(half) * np.eye(2) - 1j * np.sin(half) * PAULIS[name]
 
 
 def merged(steps: Iterable[Step], qubits: int) -> tuple[list[Slot], Floats]:

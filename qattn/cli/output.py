@@ -108,9 +108,11 @@ class Destination:
         """
 
         def save() -> None:
-            if self.output is not None and isinstance(result, Samples):
+            if self.output is None:
+                return
+            if isinstance(result, Samples):
                 result.save(self.output)
-            elif self.output is not None and not isinstance(result, Samples):
+            else:
                 write_atomically(self.output, export(result, Path(self.output).suffix.lower(), features))
 
         def tell() -> None:

@@ -52,11 +52,10 @@ def run_to_end(
         return with_device(finished, journal.records, calibration_date(engine))
     job = begin(task, plan, engine, rounds, file, progress)
     if engine.remote:
-        (file := RecordFile(job.record)).read()  # Its device decides how it is collected.
         logger.warning(
             "Running on %s. If this process stops, %s carries on from the job record.",
             engine.capabilities.name,
-            file.command("collect"),
+            job._file.command("collect"),
         )
     return job.result(progress=progress)
 

@@ -174,7 +174,7 @@ class _Simulation:
 
 def _gates(preparation: Preparation, rows: Integers) -> Iterator[Gate]:
     """The gates for some of a preparation's states."""
-    turns = iter(np.atleast_2d(preparation.turns.values)[rows].T[..., None, None])
+    turns = iter(preparation.rows[rows].T[..., None, None])
     for name, qubits in preparation.slots:
         angles = [next(turns) for _ in range(ANGLES_OF[name])]
         if name == "u":

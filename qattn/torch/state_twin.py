@@ -15,13 +15,13 @@ from qiskit.quantum_info import SparsePauliOp
 from torch import Tensor
 
 from qattn.circuits.rotations import Rotations
+from qattn.circuits.slots import PAULIS
 
 #: The widest state that the twin holds.
 MAX_QUBITS = 20
 #: Some gates, with their angles on the last axis.
 Gates = tuple[Rotations, Tensor]
 
-_PAULIS = {"rx": [[0, 1], [1, 0]], "ry": [[0, -1j], [1j, 0]], "rz": [[1, 0], [0, -1]]}
 _FUNCTIONS = {
     name: getattr(torch, name)
     for name in ("sin", "cos", "tan", "asin", "acos", "atan", "exp", "log", "sqrt", "sign")
@@ -81,7 +81,7 @@ def applied(gates: Gates, states: Tensor, *, inverse: bool = False) -> Tensor:
 
 def _rotation(name: str, angle: Tensor) -> Tensor:
     half, kind = angle[..., None, None] / 2, angle.dtype.to_complex()
-    pauli = torch.tensor(_PAULIS[name], dtype=kind, device=angle.device)
+    pauli = torch.tensor(PAULIS[name], dtype=kind, device=angle.device)
     return half.cos() * (pauli @ pauli) - 1j * half.sin() * pauli
 
 

@@ -10,6 +10,7 @@ from qiskit.providers import BackendV2
 
 from qattn._util.storage import Document
 from qattn.backends.ibm.stretching import stretched
+from qattn.compilation.dispatch import Pub
 from qattn.compilation.sampler_options import is_twirled
 from qattn.compilation.stage import JobEntry, SamplerPub, Stage
 
@@ -80,6 +81,11 @@ def _as_sent(stage: Stage, index: int, job: JobEntry, circuit: QuantumCircuit) -
     return stretched(circuit) if wanted else circuit
 
 
+def _first_binding(stage: Stage, index: int, job: JobEntry, pub: Pub) -> SamplerPub:
+    values = pub.values[:1] if pub.circuit.num_parameters else None
+    return _as_sent(stage, index, job, pub.circuit), values, job.shots
+
+
 def trials(stage: Stage) -> Iterator[tuple[str, SamplerPub, Document]]:
     """Each circuit of a stage with its name and one binding, under each set of options that it has."""
     seen = set()
@@ -88,19 +94,14 @@ def trials(stage: Stage) -> Iterator[tuple[str, SamplerPub, Document]]:
             entry = stage.pubs[index]
             if (key := (entry.circuit, json.dumps(job.options, sort_keys=True))) not in seen:
                 seen.add(key)
-                values = pub.values[:1] if pub.circuit.num_parameters else None
-                circuit = _as_sent(stage, index, job, pub.circuit)
-                yield stage.names[entry.experiment], (circuit, values, job.shots), job.options
+                yield stage.names[entry.experiment], _first_binding(stage, index, job, pub), job.options
 
 
 def trimmed(stage: Stage) -> tuple[list[SamplerPub], Document]:
     """A stage's first job with one binding of each circuit, and its options."""
     job, pubs = stage.jobs[0], []
     for index in {stage.pubs[index].circuit: index for index, _, _ in job.slices}.values():
-        pub = stage.pub(index)
-        values = pub.values[:1] if pub.circuit.num_parameters else None
-        circuit = _as_sent(stage, index, job, pub.circuit)
-        pubs.append(as_the_client_takes((circuit, values, job.shots), job.options))
+        pubs.append(as_the_client_takes(_first_binding(stage, index, job, stage.pub(index)), job.options))
     return pubs, job.options
 
 

@@ -13,6 +13,7 @@ from qattn._util.messages import Mention, Message
 from qattn.circuits.encoding import encoding_angles
 from qattn.circuits.poisson import poisson_weights
 from qattn.circuits.tree import prepared_states, width
+from qattn.compilation.compiler import MAX_CLBITS
 from qattn.estimation.allocation import LEAST_KEPT
 from qattn.experiments.capabilities import Capabilities
 from qattn.experiments.row_templates import RepeatedTests
@@ -25,8 +26,6 @@ from qattn.planning.softmaxes.softmax import Softmax, Sources
 
 # With exact probabilities, the circuits that are left out weigh no more than this.
 _TAIL = 1e-12
-# A shot's classical bits must fit one integer.
-_MOST_BITS = 63
 
 
 @dataclass(frozen=True)
@@ -82,7 +81,7 @@ class _Mixture(Sources):
         # The series ends where all that is left would be due less than one shot.
         tail = _TAIL if shots is None else float(np.clip(1 / shots.max(), _TAIL, 1e-3))
         weights = poisson_weights(min(mean, 500), tail)
-        if len(weights) - 1 > (most := _MOST_BITS - source.start.targets):
+        if len(weights) - 1 > (most := MAX_CLBITS - source.start.targets):
             raise ValueError(
                 Message(
                     "beta is too large for {softmax:poisson}: a shot would take {mean:g} tests on average "
