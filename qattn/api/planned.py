@@ -57,7 +57,7 @@ def plan(layer: Layer, x: Any, *, backend: Any = None, **options: Any) -> Plan[R
         >>> plan.result().attention.shape
         (2, 2)
     """
-    for name in ("executor", "sampler_options", "record", "progress"):
+    for name in ("executor", "sampler_options", "noise", "record", "progress"):
         if options.get(name) is not None:
             raise ValueError(f"{name} does not apply to a plan, whose pubs you run yourself; leave it out")
     backend = None if isinstance(backend, str) and backend in NOISELESS else backend

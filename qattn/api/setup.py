@@ -12,7 +12,7 @@ from qiskit.transpiler import Target
 
 from qattn._util.messages import Message
 from qattn.backends.engine import Engine
-from qattn.backends.names import resolve
+from qattn.backends.names import check_noise, resolve
 from qattn.backends.profiles import find_profile
 from qattn.compilation.bare_target import RUNS_NOTHING
 from qattn.experiments.capabilities import ALL_TO_ALL
@@ -61,6 +61,7 @@ def open_backend(
     # This finds options that do not go together before a device is loaded or an account is logged in to.
     settled = options.settled(quantum_input=quantum_input)
     if options.backend is None:
+        check_noise(None, options.noise)
         if options.sampler_options is not None:
             raise ValueError(
                 "sampler_options need a real device, but backend is None. Name one, or leave them out"
@@ -88,6 +89,7 @@ def open_backend(
         executor=options.executor,
         pass_manager=options.pass_manager,
         sampler_options=options.sampler_options,
+        noise=options.noise,
         needs_feedforward=settled.dynamic,
         fits=fits,
     )

@@ -12,7 +12,7 @@ from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2
 from qiskit.transpiler import PassManager
 
-from qattn._util.messages import Message
+from qattn._util.messages import Mention, Message
 from qattn._util.text import nearest
 from qattn.backends.engine import Engine
 from qattn.backends.ibm.modes import loaded_client, mode_and_backend
@@ -35,6 +35,7 @@ def resolve(
     executor: Executor | None = None,
     pass_manager: PassManager | None = None,
     sampler_options: object = None,
+    noise: float = 1.0,
     needs_feedforward: bool = False,
     fits: Callable[[Engine], bool] | None = None,
 ) -> Engine:
@@ -47,13 +48,15 @@ def resolve(
         executor: Shares out the simulation on ``"aer"``.
         pass_manager: Transpiles in place of qattn's own choice.
         sampler_options: Options of the sampler.
+        noise: The factor on the error rates of a realistic device.
         needs_feedforward: ``"least_busy"`` chooses among the devices that can branch on a measurement.
         fits: Tells whether an engine can take the whole run. ``"least_busy"`` passes over those that cannot.
     """
+    if profile is not None and not isinstance(backend, BackendV2 | Engine):
+        backend = profile.backend
+    check_noise(backend, noise)
     if isinstance(backend, Engine):
         return backend
-    if profile is not None and not isinstance(backend, BackendV2):
-        backend = profile.backend
     # A session, a batch or a sampler of IBM's stands for its backend, and a real one gets all the guards.
     _, device = mode_and_backend(backend)
     if not isinstance(backend, BaseSamplerV2) and not _is_ibm(device):
@@ -100,7 +103,19 @@ def resolve(
         from qattn.backends.provider import ProviderEngine
 
         return ProviderEngine(backend, pass_manager=pass_manager, sampler_options=sampler_options)
-    return simulator_for(backend, executor, pass_manager, sampler_options)
+    return simulator_for(backend, executor, pass_manager, sampler_options, noise)
+
+
+def check_noise(backend: object, noise: float) -> None:
+    """Refuse a factor on the noise of anything but a realistic device, where it would have no effect."""
+    if noise != 1 and not (isinstance(backend, str) and backend.startswith("realistic_")):
+        raise ValueError(
+            Message(
+                "{noise} multiplies the error rates of a realistic device, and of no other backend. Leave it "
+                "out, or use one such as {example}",
+                example=Mention("backend", f"realistic_{example_chip()}"),
+            )
+        )
 
 
 def reopen(record: Record, backend: object, pass_manager: PassManager | None) -> Engine:
@@ -112,8 +127,12 @@ def reopen(record: Record, backend: object, pass_manager: PassManager | None) ->
                 f"This run's jobs are on {record.backend}, which qattn cannot open by its name. Carry on in "
                 "Python, with that device: Job.load(path, backend=device)."
             )
-        options = record.sampler_options or None
-        return resolve(backend or record.backend, pass_manager=pass_manager, sampler_options=options)
+        return resolve(
+            backend or record.backend,
+            pass_manager=pass_manager,
+            sampler_options=record.sampler_options or None,
+            noise=(record.task or {}).get("options", {}).get("noise", 1.0),
+        )
     from qattn.backends.ibm.device import Device
     from qattn.backends.ibm.engine import IBMEngine
 

@@ -343,6 +343,7 @@ def _is_new(record: Record) -> bool:
     return (
         record.needs_device
         or "total_shots" in options
+        or "noise" in options
         or softmax not in ("compiled", "postselect", "feedforward", "qsvt")
         or any("statistics" in key for stage in record.stages for key in stage.keys)
         or any(one["kind"] == "term" for stage in record.stages for one in stage.decoders or ())

@@ -88,6 +88,14 @@ def _positive(value: object, name: str, below: float = math.inf) -> float:
     return number
 
 
+def _not_negative(value: object, name: str) -> float:
+    if (number := as_real(value, name)) < 0:
+        raise ValueError(
+            Message("{name} must be at least 0, but is {value:g}", name=Mention(name), value=number)
+        )
+    return number
+
+
 def _true_or_false(value: object, name: str) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be True or False, but is {value!r}")
@@ -136,6 +144,15 @@ class Options:
         "In Python it may also be any BackendV2 or SamplerV2.",
         kind=str,
         metavar="NAME",
+    )
+    noise: float = _option(
+        1.0,
+        "Multiplies the error rates of a realistic device, such as realistic_kingston. The default is 1.",
+        check=_not_negative,
+        kind=float,
+        metavar="FACTOR",
+        profile=True,
+        saved=True,
     )
     shots: int | None = _shaping(
         DEFAULT_SHOTS,
@@ -348,10 +365,12 @@ class Options:
         )
 
     def to_dict(self) -> Document:
-        """The saved options as JSON values."""
+        """The saved options as JSON values. Those that earlier releases lack are left out at their defaults."""
         values = {name: getattr(self, name) for name in SAVED}
         if self.total_shots is None:
             del values["total_shots"]
+        if self.noise == 1:
+            del values["noise"]
         for name in ("softmax", "estimator"):
             values[name] = {"name": self.names()[name], **(asdict(values[name]) if values[name] else {})}
         return values

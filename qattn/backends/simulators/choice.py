@@ -25,6 +25,7 @@ def simulator_for(
     executor: Executor | None,
     pass_manager: PassManager | None,
     sampler_options: object,
+    noise: float,
 ) -> Engine:
     """The engine for a simulator's or a fake device's name, or for a ``BackendV2`` on this machine."""
     if isinstance(backend, str) and backend in NOISELESS:
@@ -42,7 +43,7 @@ def simulator_for(
     realistic = isinstance(backend, str) and backend in realistic_names()
     device = fake_device(realistic_names().get(backend, backend)) if isinstance(backend, str) else backend
     return LocalEngine(
-        device, pass_manager=pass_manager, sampler_options=sampler_options, realistic=realistic
+        device, pass_manager=pass_manager, sampler_options=sampler_options, realistic=realistic, noise=noise
     )
 
 

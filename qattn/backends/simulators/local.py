@@ -66,6 +66,7 @@ class LocalEngine(Engine):
         pass_manager: Transpiles in place of qattn's own choice.
         sampler_options: Twirling and decoupling, as IBM's sampler names them.
         realistic: Give a fake the noise that it lacks.
+        noise: The factor on the error rates of such a realistic device.
     """
 
     backend: BackendV2
@@ -78,6 +79,7 @@ class LocalEngine(Engine):
         pass_manager: PassManager | None = None,
         sampler_options: object = None,
         realistic: bool = False,
+        noise: float = 1.0,
     ) -> None:
         self.backend, self.capabilities = backend, capabilities_of(backend)
         if realistic:
@@ -93,7 +95,7 @@ class LocalEngine(Engine):
             )
         self.compiler = Compiler(backend, pass_manager=pass_manager, pack=device)
         self._side_by_side, self._warned, self._announced = not is_stock_aer(backend), False, False
-        self._device = SimulatedDevice(backend, realistic)
+        self._device = SimulatedDevice(backend, realistic, noise)
 
     def check(self, experiments: Sequence[Experiment]) -> None:
         """Raise ``ValueError`` if an experiment does not fit, and warn if simulating all will take long."""

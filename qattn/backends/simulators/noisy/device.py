@@ -30,10 +30,13 @@ _QUICK_SIZE, _QUICK_SECONDS = 4**8, 150.0
 
 
 class SimulatedDevice:
-    """Runs pubs under the noise that a backend's target states, or with ``realistic`` under a real one's."""
+    """Runs pubs under the noise that a backend's target states.
 
-    def __init__(self, backend: BackendV2, realistic: bool) -> None:
-        self._backend, self._realistic = backend, realistic
+    With ``realistic`` they run under a real device's noise, whose error rates are multiplied by ``factor``.
+    """
+
+    def __init__(self, backend: BackendV2, realistic: bool, factor: float) -> None:
+        self._backend, self._realistic, self._factor = backend, realistic, factor
         self._emulators: Cache[Emulator] = Cache(32)
 
     def run(
@@ -80,4 +83,5 @@ class SimulatedDevice:
         if not self._realistic:
             return Emulator(circuit, width, DeviceNoise(target), suppression, statistics)
         sent = convert_mid_circuit_measurements(circuit, target)
-        return Emulator(sent, width, RealisticNoise(self._backend, seed.entropy), suppression, statistics)
+        noise = RealisticNoise(self._backend, seed.entropy, self._factor)
+        return Emulator(sent, width, noise, suppression, statistics)

@@ -40,13 +40,17 @@ class RealisticNoise(DeviceNoise):
     Args:
         device: The fake.
         entropy: That of the run's seed. It alone decides the drift, whichever qubits are used.
+        factor: Multiplies every error rate. That of a coherent error is the square of its angle, so angles
+            grow by the factor's root.
     """
 
     idles = True
 
-    def __init__(self, device: BackendV2, entropy: int | Sequence[int] | None) -> None:
+    def __init__(self, device: BackendV2, entropy: int | Sequence[int] | None, factor: float = 1.0) -> None:
         super().__init__(device.target)
-        self.zz, self._layer_factor = _measured(device)
+        self._rate_factor, self._angle_factor = factor, math.sqrt(factor)
+        zz, self._layer_factor = _measured(device)
+        self.zz = {pair: rate * self._angle_factor for pair, rate in zz.items() if factor}
         self._entropy = entropy
         self._draws: dict[tuple[str, tuple[int, ...]], list[float]] = {}
 
@@ -58,13 +62,13 @@ class RealisticNoise(DeviceNoise):
         if (error := super().error(name, qubits)) is None:
             return None
         if len(qubits) == 2:
-            least, most = PHASE_ERRORS
+            least, most = (angle * self._angle_factor for angle in PHASE_ERRORS)
             shares = [math.erf(draw / math.sqrt(2)) for draw in self._normals("phases", qubits)]
             low, high, both = (math.copysign(least, share) + (most - least) * share for share in shares)
             low, high = low - self.detuning(qubits[0]) * seconds, high - self.detuning(qubits[1]) * seconds
             return phase_shifts(0.0, low, high, low + high + both) @ error
         excess = _PULSE_ANGLES.get(name, 0.0) * OVERROTATION * self._normals("amplitude", qubits)[0]
-        return gate_matrix("rx", excess) @ error
+        return gate_matrix("rx", excess * self._angle_factor) @ error
 
     def idle(self, qubit: int, seconds: float) -> Floats:
         """Decay, and the phase of the qubit's detuning."""
@@ -72,7 +76,7 @@ class RealisticNoise(DeviceNoise):
 
     def confusion(self, qubit: int, name: str = "measure") -> Floats:
         """The stated error, shared unevenly between 0 and 1. Each share drifts by itself."""
-        rate = 2 * (self.stated(name, (qubit,)).error or 0.0) / (1 + READOUT_BIAS)
+        rate = 2 * self._rate_factor * (self.stated(name, (qubit,)).error or 0.0) / (1 + READOUT_BIAS)
         first, second, _ = self._drifts(name, (qubit,))
         up, down = min(rate * first, 0.5), min(rate * second * READOUT_BIAS, 0.5)
         return np.array([[1 - up, up], [down, 1 - down]])
@@ -87,15 +91,17 @@ class RealisticNoise(DeviceNoise):
     def coherence_times(self, qubit: int) -> tuple[float, float]:
         """T1 and T2 after drift."""
         (t1, t2), (first, second, _) = super().coherence_times(qubit), self._drifts("coherence", (qubit,))
-        return t1 * first, t2 * second
+        if not self._rate_factor:
+            return math.inf, math.inf
+        return t1 * first / self._rate_factor, t2 * second / self._rate_factor
 
     def error_rate(self, name: str, qubits: tuple[int, ...]) -> float:
         """The error after drift. Every two-qubit gate counts as one of a full layer."""
-        factor = self._layer_factor if len(qubits) == 2 else 1.0
+        factor = self._rate_factor * (self._layer_factor if len(qubits) == 2 else 1.0)
         return super().error_rate(name, qubits) * factor * self._drifts("gate", qubits)[0]
 
     def detuning(self, qubit: int) -> float:
-        return 2 * math.pi * DETUNING * self._normals("detuning", (qubit,))[0]
+        return 2 * math.pi * DETUNING * self._angle_factor * self._normals("detuning", (qubit,))[0]
 
     def _drifts(self, what: str, qubits: tuple[int, ...]) -> list[float]:
         return [DRIFT**draw for draw in self._normals(what, qubits)]
