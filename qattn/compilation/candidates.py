@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
+from itertools import accumulate
 
 import numpy as np
 from qiskit.circuit import QuantumCircuit
-from qiskit.circuit.library import UnitaryGate
+from qiskit.circuit.library import PhaseGate, UnitaryGate
 from qiskit.converters import circuit_to_dag
 from qiskit.dagcircuit import DAGCircuit
 from qiskit.quantum_info import Operator, random_unitary
@@ -40,7 +41,9 @@ def preset(template: QuantumCircuit, target: Target, exact: bool) -> Iterator[Qu
     Level 2 drops rotations below about 1e-5 and rounds two-qubit blocks to special ones, whatever
     ``approximation_degree`` says. So ``exact`` takes level 1, with matrices synthesised under a check.
     """
-    large = sum(len(item.params) for item in template.data) > LEVEL_2_ANGLES
+    large = any(so_far > LEVEL_2_ANGLES for so_far in accumulate(len(item.params) for item in template.data))
+    if large and "u" in target and "rz" not in target:
+        template = _without_free_phase(template)
     level, spent = 1 if exact or large else 2, 0
     for seed in SEEDS if target.build_coupling_map() is not None else SEEDS[:1]:
         manager = generate_preset_pass_manager(level, target=target, seed_transpiler=seed)
@@ -51,6 +54,19 @@ def preset(template: QuantumCircuit, target: Target, exact: bool) -> Iterator[Qu
         spent += two_qubit_gates(candidate)
         if spent > GATE_BUDGET:
             return
+
+
+def _without_free_phase(template: QuantumCircuit) -> QuantumCircuit:
+    """The template with a phase gate for each Rz that has a Parameter, which no measurement can tell apart.
+
+    As a ``u`` gate, such an Rz puts its angle into the global phase. Each later gate would then lengthen
+    that expression, which takes Qiskit quadratic time.
+    """
+    result = template.copy()
+    for index, item in enumerate(template.data):
+        if item.name == "rz" and item.is_parameterized():
+            result.data[index] = item.replace(operation=PhaseGate(*item.params))
+    return result
 
 
 #: A source yields nothing for a template that it does not know.

@@ -17,6 +17,7 @@ from qiskit.circuit import (
     Qubit,
 )
 from qiskit.circuit.classical import expr
+from qiskit.converters import circuit_to_dag
 from scipy.cluster.hierarchy import DisjointSet
 
 #: Instructions that do not put a qubit to use.
@@ -146,14 +147,15 @@ def conditions(circuit: QuantumCircuit) -> dict[int, Condition]:
 
 def used_qubits(circuit: QuantumCircuit) -> list[int]:
     """The qubits that something other than a barrier or a delay acts on, in ascending order."""
-    return sorted({q for step in steps(circuit) if step.name not in IDLE for q in step.qubits})
+    idle = set(circuit_to_dag(circuit, copy_operations=False).idle_wires(ignore=list(IDLE)))
+    return [place for place, qubit in enumerate(circuit.qubits) if qubit not in idle]
 
 
 def mid_circuit_measurements(circuit: QuantumCircuit) -> set[int]:
     """The places in ``circuit.data`` of measurements whose qubit or bit is used again."""
     later: set[Bit] = set()
     found = set()
-    for index, item in reversed(list(enumerate(circuit.data))):
+    for index, item in _back_to_first_measurement(circuit):
         if item.name in IDLE:
             continue
         if item.name.startswith("measure") and not later.isdisjoint((*item.qubits, *item.clbits)):
@@ -166,20 +168,26 @@ def mid_circuit_measurements(circuit: QuantumCircuit) -> set[int]:
 
 def is_static(circuit: QuantumCircuit) -> bool:
     """Whether the circuit is gates and then measurements, so that one final state gives every shot."""
-    counts = circuit.count_ops()
-    if circuit.has_control_flow_op() or "reset" in counts:
+    if circuit.has_control_flow_op() or "reset" in circuit.count_ops():
         return False
-    unseen, later = counts.get("measure", 0), set[Bit]()
-    for item in reversed(circuit.data):
-        if not unseen:
-            break
+    later = set[Bit]()
+    for _, item in _back_to_first_measurement(circuit):
         if item.name == "measure":
-            unseen -= 1
             if not later.isdisjoint(item.qubits):
                 return False
         elif item.name not in IDLE:
             later.update(item.qubits)
     return True
+
+
+def _back_to_first_measurement(circuit: QuantumCircuit) -> Iterator[tuple[int, CircuitInstruction]]:
+    """The entries of ``circuit.data`` with their places, from the last one back to the first measurement."""
+    unseen = sum(count for name, count in circuit.count_ops().items() if name.startswith("measure"))
+    index = len(circuit.data)
+    while unseen:
+        index -= 1
+        yield index, (item := circuit.data[index])
+        unseen -= item.name.startswith("measure")
 
 
 def measurements(circuit: QuantumCircuit) -> dict[int, int]:
@@ -189,6 +197,8 @@ def measurements(circuit: QuantumCircuit) -> dict[int, int]:
 
 def measure_last(circuit: QuantumCircuit) -> QuantumCircuit:
     """The same circuit with its final measurements after everything else."""
+    if all(item.name == "measure" for _, item in _back_to_first_measurement(circuit)) and is_static(circuit):
+        return circuit.copy()
     result, final = split_final_measurements(circuit)
     for item in final.data:
         result.append(item, copy=False)
@@ -198,9 +208,8 @@ def measure_last(circuit: QuantumCircuit) -> QuantumCircuit:
 def split_final_measurements(circuit: QuantumCircuit) -> tuple[QuantumCircuit, QuantumCircuit]:
     """The circuit without its final measurements, and those alone."""
     middle = mid_circuit_measurements(circuit)
-    places = [
-        index for index, item in enumerate(circuit.data) if item.name == "measure" and index not in middle
-    ]
+    tail = _back_to_first_measurement(circuit)
+    places = sorted(index for index, item in tail if item.name == "measure" and index not in middle)
     rest, final = circuit.copy(), circuit.copy_empty_like()
     final.global_phase = 0
     for index in places:

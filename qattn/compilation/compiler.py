@@ -128,7 +128,7 @@ class Compiler:
         self.pass_manager, self.pack = pass_manager, pack
         #: Whether IBM's rules hold, and whether the device is real.
         self.ibm, self.real = is_device(backend), is_device(backend) and not is_fake(backend)
-        self._checks = backend is not None or pass_manager is None
+        self._checks = backend is not None
         self._gates = StandIns.of(compile_target(backend))
         self.target = self._gates.target
         self._name = "an all-to-all device" if backend is None else backend.name
@@ -273,6 +273,8 @@ class Compiler:
             raise ValueError(
                 f"the {what} circuit could not be transpiled for {self._name}: {error}"
             ) from error
+        if len(made) == 1:
+            return self._placed(made[0])
         return min(
             map(self._placed, made),
             key=lambda one: (round(one.place.loss, 9), two_qubit_gates(one.circuit), depth(one.circuit)),

@@ -38,7 +38,8 @@ def check_template(template: QuantumCircuit, target: Target, what: str, backend:
             f"the {what} circuit needs {template.num_qubits} qubits, but {backend} has "
             f"{target.num_qubits}. " + NARROWER
         )
-    for step in steps(template):
+    is_dynamic = template.has_control_flow_op() or "reset" in template.count_ops()
+    for step in steps(template) if is_dynamic else ():
         if (step.branches or step.name == "reset") and step.name not in target:
             lack = "feed-forward" if step.branches else "reset"
             raise ValueError(

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 from qiskit.circuit import QuantumCircuit
+from qiskit.converters import circuit_to_dag
 from qiskit.transpiler import Target
 from qiskit.utils import apply_prefix
 
@@ -76,7 +77,8 @@ def decay_rate(target: Target, qubit: int) -> float:
 
 def circuit_loss(circuit: QuantumCircuit, target: Target) -> float:
     """The summed :func:`loss` of the gates and measurements, and the decay in :func:`waiting_times`."""
-    gates = sum(times * loss(_stated(target, *use, "error")) for use, times in usage(circuit).items())
+    uses = usage(circuit) if _states_any(target, "error") else {}
+    gates = sum(times * loss(_stated(target, *use, "error")) for use, times in uses.items())
     waits = waiting_times(circuit, target, range(circuit.num_qubits))
     return gates + sum(seconds * decay_rate(target, qubit) for qubit, seconds in waits.items())
 
@@ -116,7 +118,9 @@ def keep_duration(circuit: QuantumCircuit, target: Target) -> float:
 
 def gate_counts(circuit: QuantumCircuit) -> dict[str, int]:
     """The instructions by kind, those inside branches included, the most frequent first."""
-    return dict(Counter(step.name for step in steps(circuit) if step.name != "barrier").most_common())
+    flat = not circuit.has_control_flow_op()
+    counts = Counter(circuit.count_ops() if flat else (step.name for step in steps(circuit)))
+    return {name: count for name, count in counts.most_common() if name != "barrier"}
 
 
 def two_qubit_gates(circuit: QuantumCircuit) -> int:
@@ -128,11 +132,15 @@ def two_qubit_gates(circuit: QuantumCircuit) -> int:
 
 def two_qubit_gates_per_shot(circuit: QuantumCircuit) -> int:
     """The most gates on two qubits that one shot runs, where branches on one reading exclude each other."""
+    if not circuit.has_control_flow_op():
+        return two_qubit_gates(circuit)
     return _two_qubit_steps(costliest_shot(circuit, _two_qubit_steps))
 
 
 def depth(circuit: QuantumCircuit) -> int:
     """The number of instructions along the longest path, with every branch taken."""
+    if not circuit.has_control_flow_op() and IDLE.isdisjoint(circuit.count_ops()):
+        return int(circuit_to_dag(circuit, copy_operations=False).depth())
     level: dict[int, int] = defaultdict(int)
     for step in steps(circuit):
         wires = (*step.qubits, *(~c for c in step.clbits))
@@ -209,7 +217,11 @@ def _seconds(step: FlatInstruction, target: Target) -> float:
 
 def has_durations(target: Target) -> bool:
     """Whether any instruction states how long it takes."""
-    return any(entry is not None and entry.duration for name in target for entry in target[name].values())
+    return _states_any(target, "duration")
+
+
+def _states_any(target: Target, field: str) -> bool:
+    return any(getattr(entry, field, None) for name in target for entry in target[name].values())
 
 
 def _stated(target: Target, name: str, qubits: tuple[int, ...], field: str) -> float:

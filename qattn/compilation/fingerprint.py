@@ -6,10 +6,18 @@ import hashlib
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
+from functools import cache
 from typing import Generic, TypeVar
 
 import numpy as np
-from qiskit.circuit import AnnotatedOperation, ControlFlowOp, Operation, ParameterExpression, QuantumCircuit
+from qiskit.circuit import (
+    AnnotatedOperation,
+    Bit,
+    ControlFlowOp,
+    Operation,
+    ParameterExpression,
+    QuantumCircuit,
+)
 from qiskit.circuit.library import UnitaryGate
 from qiskit.transpiler import Target
 
@@ -72,10 +80,15 @@ def _circuit_facts(circuit: QuantumCircuit) -> Iterator[object]:
     index = {bit: place for bits in (circuit.qubits, circuit.clbits) for place, bit in enumerate(bits)}
     yield circuit.num_qubits, circuit.num_clbits, len(circuit.data), str(circuit.global_phase)
     yield [(register.name, [index[bit] for bit in register]) for register in (*circuit.qregs, *circuit.cregs)]
+
+    @cache
+    def heading(name: str, label: str | None, bits: tuple[Bit, ...]) -> bytes:
+        return repr((name, label, [index[bit] for bit in bits])).encode()
+
     for item in circuit.data:
-        yield item.name, item.label, [index[bit] for bit in (*item.qubits, *item.clbits)]
+        yield heading(item.name, item.label, item.qubits + item.clbits)
         if item.is_standard_gate():
-            yield [str(value) for value in item.params]
+            yield list(map(str, item.params))
         else:
             yield from _operation_facts(item.operation)
 

@@ -77,6 +77,7 @@ class Limits:
 
 #: For backends that are not bound by IBM's rules.
 NO_LIMITS = Limits(2**62, 2.0**62, 2**62, 2**62, 2**62)
+_OF_CONTENT = ("payload", "condition_bits", "instructions")
 
 
 class Slice(NamedTuple):
@@ -150,8 +151,10 @@ def split_jobs(
         return filled[job][1].plus(circuit).room(binding, limits if job else first)
 
     for index, pub in enumerate(pubs):
-        footprint = _footprint(pub.circuit, target)
-        seconds, bits = delay + footprint.seconds, footprint.condition_bits
+        # Only IBM limits what a circuit holds, and sizing a long one takes seconds.
+        is_limited = any(getattr(limits, name) < getattr(NO_LIMITS, name) for name in _OF_CONTENT)
+        footprint = _footprint(pub.circuit) if is_limited else _Footprint()
+        seconds, bits = delay + duration(pub.circuit, target), footprint.condition_bits
         size, instructions = _as_sent(footprint, options or {})
         # A circuit without Parameters is sent once for each of its rows.
         once, each = (size, VALUE_BYTES * pub.values.shape[1]) if pub.values.shape[1] else (0, size)
@@ -194,19 +197,18 @@ def _twirls(options: Document, shots: int) -> int:
 class _Footprint(NamedTuple):
     """What one execution of a circuit takes as it stands. ``instructions`` are those of its busiest qubit."""
 
-    seconds: float
-    condition_bits: int
-    size: int
-    instructions: int
-    layers: int
-    qubits: int
+    condition_bits: int = 0
+    size: int = 0
+    instructions: int = 0
+    layers: int = 0
+    qubits: int = 0
 
 
-#: By the ``id`` of each living circuit, which is compiled for one target and never changed afterwards.
+#: By the ``id`` of each living circuit, which is never changed once it is compiled.
 _FOOTPRINTS: dict[int, _Footprint] = {}
 
 
-def _footprint(circuit: QuantumCircuit, target: Target) -> _Footprint:
+def _footprint(circuit: QuantumCircuit) -> _Footprint:
     """It is worked out once, since fitting a budget splits the same packed circuits many times."""
     if id(circuit) not in _FOOTPRINTS:
         on_qubit: Counter[int] = Counter()
@@ -217,9 +219,7 @@ def _footprint(circuit: QuantumCircuit, target: Target) -> _Footprint:
                 on_qubit[qubit] += _INSTRUCTIONS.get(step.name, _TWO_QUBIT_GATE)
         instructions = _INITIALISATION + max(on_qubit.values(), default=0)
         layers = 1 + circuit.depth(lambda item: len(item.qubits) == 2 or item.name in ("measure", "reset"))
-        _FOOTPRINTS[id(circuit)] = _Footprint(
-            duration(circuit, target), bits, _size(circuit), instructions, layers, len(+on_qubit)
-        )
+        _FOOTPRINTS[id(circuit)] = _Footprint(bits, _size(circuit), instructions, layers, len(+on_qubit))
         weakref.finalize(circuit, _FOOTPRINTS.pop, id(circuit), None)
     return _FOOTPRINTS[id(circuit)]
 

@@ -126,14 +126,15 @@ def costs_by_name(
 
 def _cost(experiments: Sequence[Experiment], pubs: Sequence[Pub], compiler: Compiler) -> Cost:
     compiled = [compiler.compile(experiment) for experiment in experiments]
-    worst = max(compiled, key=lambda one: (costs.two_qubit_gates(one.single), one.error, one.single.size()))
+    two_qubit_gates = {one: costs.two_qubit_gates(one.single) for one in set(compiled)}
+    worst = max(compiled, key=lambda one: (two_qubit_gates[one], one.error, len(one.single)))
     gates = costs.gate_counts(worst.single)
     return Cost(
         circuit=worst.circuit,
         circuits=tuple(one.circuit for one in compiled),
         qubits=len(worst.layout[0]),
         depth=costs.depth(worst.single),
-        two_qubit_gates=costs.two_qubit_gates(worst.single),
+        two_qubit_gates=two_qubit_gates[worst],
         two_qubit_gates_per_shot=costs.two_qubit_gates_per_shot(worst.single),
         gates=gates,
         mid_circuit_measurements=len(mid_circuit_measurements(worst.single)),

@@ -62,19 +62,23 @@ def cheapest_decomposition(matrix: Array, *, test: bool, fused: bool) -> Decompo
         fused: Whether gates may be left to the load.
     """
     matrix = matrix.astype(complex) if np.any(matrix.imag) else matrix.real.astype(float)
-    return _cached_decomposition(matrix.tobytes(), matrix.dtype.char, len(matrix), test, fused)
+    # Only a small matrix, or one of rank 2, has gates to leave. The others are synthesised once for both uses.
+    leaves_gates = fused and (
+        len(matrix) <= _MOST_REFLECTED_FEATURES or np.linalg.matrix_rank(matrix, tol=1e-10) <= 2
+    )
+    ways = _cached_ways(matrix.tobytes(), matrix.dtype.char, len(matrix), test, bool(leaves_gates))
+    return min(ways, key=lambda way: cx_count(way.steps) - (fused and way.starts_magic))
 
 
 @lru_cache(maxsize=32)
-def _cached_decomposition(content: bytes, kind: str, size: int, test: bool, fused: bool) -> Decomposition:
+def _cached_ways(content: bytes, kind: str, size: int, test: bool, fused: bool) -> tuple[Decomposition, ...]:
     matrix = np.frombuffer(content, kind).reshape(size, size)
     b = width(size)
     ways = [_complex_way(matrix, test)] if np.iscomplexobj(matrix) else _real_ways(matrix, test, fused)
-    ready = (
+    return tuple(
         Decomposition(tuple(trimmed(steps, range(b, b + 1 + test))), tuple(turns), reflected)
         for steps, turns, reflected in ways
     )
-    return min(ready, key=lambda way: cx_count(way.steps) - (fused and way.starts_magic))
 
 
 def _complex_way(matrix: Array, test: bool) -> Decomposition:

@@ -10,8 +10,9 @@ from qattn._util.arrays import Floats
 
 def plane_rotation(angles: Floats) -> Floats:
     """The matrix that rotates coordinates ``2k`` and ``2k + 1`` by ``angles[k]``: an Ry of twice that."""
-    cos, sin = np.diag(np.cos(angles)), np.diag(np.sin(angles))
-    return np.kron(cos, np.eye(2)) + np.kron(sin, [[0, -1], [1, 0]])
+    matrix, even = np.diag(np.cos(angles).repeat(2)), 2 * np.arange(len(angles))
+    matrix[even + 1, even], matrix[even, even + 1] = np.sin(angles), -np.sin(angles)
+    return matrix
 
 
 def split_pair(first: Floats, second: Floats) -> tuple[Floats, Floats, Floats]:
@@ -21,7 +22,7 @@ def split_pair(first: Floats, second: Floats) -> tuple[Floats, Floats, Floats]:
     # The real Schur form has a 2 × 2 block for each plane, but scatters the eigenvalues 1 and -1.
     starts = np.flatnonzero(np.diag(form, -1))
     paired = np.stack([starts, starts + 1], axis=1).ravel()
-    single = np.setdiff1d(np.arange(len(form)), paired)
+    single = np.delete(np.arange(len(form)), paired)
     after = after[:, np.concatenate([paired, single[np.argsort(np.diag(form)[single], kind="stable")]])]
     after[:, 0] *= np.sign(np.linalg.det(after))
     form = after.T @ ratio @ after

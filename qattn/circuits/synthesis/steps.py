@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from qiskit.circuit import QuantumCircuit
+from qiskit.circuit import CircuitInstruction, QuantumCircuit
 
 from qattn._util.arrays import Array, Floats
 from qattn.circuits.multiplexer import gray_code, walsh_hadamard
@@ -25,15 +25,21 @@ class Step(NamedTuple):
 
 
 def append_steps(circuit: QuantumCircuit, steps: Iterable[Step]) -> QuantumCircuit:
-    """``circuit`` itself, with the steps added."""
+    """``circuit`` itself, with the steps added. It must not be inside an ``if_test`` block."""
+    first_of_kind: dict[tuple[str, tuple[int, ...]], CircuitInstruction] = {}
     for name, qubits, angle in steps:
-        getattr(circuit, name)(*(qubits if angle is None else (angle, *qubits)))
+        if (earlier := first_of_kind.get((name, qubits))) is None:
+            getattr(circuit, name)(*(qubits if angle is None else (angle, *qubits)))
+            first_of_kind[name, qubits] = circuit.data[-1]
+        else:
+            # Qiskit's documented fast path. It has checked these qubits once.
+            circuit._append(earlier if angle is None else earlier.replace(params=[angle]))
     return circuit
 
 
 def inverse(steps: Sequence[Step]) -> list[Step]:
     """The steps that undo these."""
-    return [step if step.angle is None else step._replace(angle=-step.angle) for step in reversed(steps)]
+    return [Step(name, qubits, None if angle is None else -angle) for name, qubits, angle in reversed(steps)]
 
 
 def cx_count(steps: Iterable[Step]) -> int:

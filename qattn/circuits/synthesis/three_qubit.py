@@ -14,8 +14,11 @@ exact up to a global phase.
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
-from scipy.linalg import block_diag, cossin
+from scipy.linalg import block_diag
+from scipy.linalg.lapack import dorcsd
 
 from qattn._util.arrays import Floats
 from qattn.circuits.synthesis.magic import ENTER, LEAVE, MAGIC
@@ -94,33 +97,48 @@ def _gather(image: Floats, qubit: int, places: list[int]) -> list[Step]:
 
 def _five_modes(rotation: Floats, qubit: int) -> list[Step]:
     """2 CX: the cosine-sine decomposition leaves two plane rotations, which are ``ZZ`` and ``XX``."""
-    (left, late), _, (right, early) = cossin(rotation, 3, 3, separate=True)
-    if np.linalg.det(early) < 0:
+    # Wide weights come here thousands of times, and SciPy's cossin takes far longer than LAPACK itself.
+    blocks = rotation[:3, :3], rotation[:3, 3:], rotation[3:, :3], rotation[3:, 3:]
+    *_, left, late, right, early, failed = dorcsd(*blocks)
+    if failed:
+        raise np.linalg.LinAlgError("the cosine-sine decomposition did not converge")
+    if _reflects(early):
         early[0], late[:, 0] = -early[0], -late[:, 0]
-    if np.linalg.det(late) < 0:
+    if _reflects(late):
         late[:, 0], left[:, 1] = -late[:, 0], -left[:, 1]
     if np.linalg.det(left) < 0:
         left[:, 0], right[0] = -left[:, 0], -right[0]
     sines, cosines = left.T @ rotation[:3, 3:] @ early.T, late.T @ rotation[3:, 3:] @ early.T
-    first, second = np.arctan2(np.diag(sines[1:]), np.diag(cosines)).tolist()
+    first, second = math.atan2(sines[1, 0], cosines[0, 0]), math.atan2(sines[2, 1], cosines[1, 1])
     zz, xx = (-second, first) if qubit else (-first, -second)
     middle = [Step("cx", (qubit, 2)), Step("rx", (qubit,), xx), Step("rz", (2,), zz), Step("cx", (qubit, 2))]
     return [
         *_three_modes(right, qubit),
-        Step("ry", (2,), float(np.arctan2(early[1, 0], early[0, 0]))),
+        Step("ry", (2,), math.atan2(early[1, 0], early[0, 0])),
         *(middle if max(abs(xx), abs(zz)) > NEGLIGIBLE else []),
         *_three_modes(left, qubit),
-        Step("ry", (2,), float(np.arctan2(late[1, 0], late[0, 0]))),
+        Step("ry", (2,), math.atan2(late[1, 0], late[0, 0])),
     ]
+
+
+def _reflects(plane: Floats) -> bool:
+    """Whether a 2 × 2 matrix has a negative determinant."""
+    (a, b), (c, d) = plane.tolist()
+    return bool(a * d < b * c)
 
 
 def _three_modes(rotation: Floats, qubit: int) -> list[Step]:
     """The rotation of one qubit's own modes, by Givens elimination."""
-    rotation, steps = rotation.copy(), []
-    for row, column in (1, 0), (0, 0), (1, 1):
-        angle = float(np.arctan2(rotation[row + 1, column], rotation[row, column]))
-        cos, sin = np.cos(angle), np.sin(angle)
-        rotation[row : row + 2] = np.array([[cos, sin], [-sin, cos]]) @ rotation[row : row + 2]
-        name, sign = _TURNS[qubit][row]
-        steps.append(Step(name, (qubit,), sign * angle))
-    return inverse(steps)
+    # The first two columns settle it. Each Givens rotation clears one entry below their diagonal.
+    (a0, b0, _), (a1, b1, _), (a2, b2, _) = rotation.tolist()
+    first = math.atan2(a2, a1)
+    cos, sin = math.cos(first), math.sin(first)
+    a1, b1, b2 = cos * a1 + sin * a2, cos * b1 + sin * b2, cos * b2 - sin * b1
+    second = math.atan2(a1, a0)
+    third = math.atan2(b2, math.cos(second) * b1 - math.sin(second) * b0)
+    (inner, inner_sign), (outer, outer_sign) = _TURNS[qubit]
+    return [
+        Step(outer, (qubit,), -outer_sign * third),
+        Step(inner, (qubit,), -inner_sign * second),
+        Step(outer, (qubit,), -outer_sign * first),
+    ]
