@@ -7,6 +7,7 @@ import math
 import os
 import tomllib
 from dataclasses import dataclass, field, replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -53,6 +54,7 @@ class Profile:
     description: str = ""
 
 
+@cache
 def shipped_profiles() -> dict[str, Path]:
     """The profiles that come with qattn, by name."""
     here = Path(__file__).resolve().parent

@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 from qiskit.circuit import QuantumCircuit
 from qiskit.circuit.library import UnitaryGate
-from scipy.linalg import block_diag
 
 from qattn._util.arrays import Array, Floats
 from qattn._util.checks import as_numbers
@@ -89,7 +88,9 @@ def comparison(matrix: Array, *, synthesize: bool = True) -> QuantumCircuit:
     matrix = padded_contraction(matrix, "matrix")
     if not synthesize:
         u, s, vh = np.linalg.svd(matrix)
-        return dense_weights(block_diag(u.conj().T, vh), s)
+        both = pad(u.conj().T, 2 * len(u), 2 * len(u))
+        both[len(u) :, len(u) :] = vh
+        return dense_weights(both, s)
     decomposition = cheapest_decomposition(matrix, test=True, fused=False)
     return append_steps(QuantumCircuit(width(len(matrix)) + 2), decomposition.steps)
 

@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtr
 
-from qattn._util.arrays import Floats, shares
+from qattn._util.arrays import Block, Floats, row_blocks, shares
 from qattn.estimation.jacobian import SoftmaxJacobian, bounded_gain
 from qattn.estimation.scores import Scores
 from qattn.model.problem import RowProblem
@@ -33,7 +33,6 @@ UNLIKELY = 4.0
 _TAIL = 5.0
 # Where no count was seen, the mean may be 10 counts, which is UNLIKELY times the root of 1 plus this.
 _UNSEEN_COUNTS = 5
-_PAIRS_AT_ONCE, _LEAST_ROWS = 2**15, 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,35 +93,29 @@ class NoisyLogits:
         """The squared errors of attention and of ``attention @ values``, with those of their ``own`` shots.
 
         Each is the tangent's variance and the squared bias, or more where another source may lead the
-        row, or where one source alone could move the entry far beyond that.
+        row, or where one source alone could move the entry far beyond that. They overwrite ``own``.
         """
         # Rows do not depend on each other, and a few at a time stay in the processor's cache.
-        count, n, m = self.problem.mask.shape
-        rows = min(max(_PAIRS_AT_ONCE // m, _LEAST_ROWS), n)
-        sequences = max(_PAIRS_AT_ONCE // (n * m), 1)
-        blocks = [
-            (slice(first, first + sequences), slice(row, row + rows))
-            for first in range(0, count, sequences)
-            for row in range(0, n, rows)
-        ]
+        blocks = row_blocks(self.problem.mask.shape)
         linear = all(self._of(block).variance.max() <= _LINEAR_UP_TO**2 for block in blocks)
-        variances = [np.empty(one.shape) for one in own]
         for block in blocks:
             found = self._of(block)._row_variances(values[block[0]], [one[block] for one in own], linear)
-            for whole, part in zip(variances, found, strict=True):
+            for whole, part in zip(own, found, strict=True):
                 whole[block] = part
-        return variances
+        return own
 
-    def _of(self, block: tuple[slice, slice]) -> NoisyLogits:
+    def _of(self, block: Block) -> NoisyLogits:
         """Some rows of some sequences."""
-        problem, scores = self.problem, self.scores
+        problem = self.problem
+        if problem.mask[block].size == problem.mask.size:
+            return self
 
         def part(array: Floats | float) -> Floats | float:
             return np.broadcast_to(array, problem.mask.shape)[block] if np.ndim(array) else array
 
         return NoisyLogits(
             replace(problem, mask=problem.mask[block], gain=part(problem.gain), bias=part(problem.bias)),
-            Scores(scores.values[block], scores.own[block], scores.shared[:, *block], part(scores.step)),
+            self.scores.part(block),
         )
 
     def _row_variances(self, values: Floats, own: list[Floats], linear: bool) -> list[Floats]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qattn._util.arrays import Floats, Integers, blocks, shares
+from qattn._util.arrays import Array, Block, Floats, Integers, blocks, shares
 from qattn.estimation.calibration import bootstrap, calibrated, corrected, warn_if_swamped
 from qattn.experiments.decoders import MeanDecoder, Observable
 from qattn.experiments.outcomes import Outcomes
@@ -43,6 +43,16 @@ class Means:
         """The variance that shot noise gives each mean."""
         return self.own if self.shared is None else self.own + (self.shared**2).sum(axis=0)
 
+    def part(self, block: Block | tuple[slice]) -> Means:
+        """The means of some sequences, or of some rows of those."""
+        gain, missed = (
+            one[block] if isinstance(one, np.ndarray) else one for one in (self.gain, self.missed)
+        )
+        shared = None if self.shared is None else self.shared[:, *block]
+        return Means(
+            self.mean[block], self.shots[block], self.own[block], shared, gain, missed, self.resolution
+        )
+
     def scaled(self, factor: float | Floats) -> Means:
         """The means of ``factor`` times the observable."""
         shared = None if self.shared is None else factor * self.shared
@@ -64,7 +74,7 @@ class Means:
         return Means(mean, shots, own, shared, missed=missed, resolution=self.resolution)
 
 
-def means_of_counts(counts: Floats, observable: Observable, exact: bool) -> Means:
+def means_of_counts(counts: Array, observable: Observable, exact: bool) -> Means:
     """An observable's mean from the counts, or probabilities, of each reading on the last axis."""
     values = np.array(observable.values)
     powers = values ** np.arange(3)[:, None]
@@ -92,8 +102,10 @@ def decode_means(decoder: MeanDecoder, outcomes: Outcomes, rng: np.random.Genera
     observable, used = decoder.observable, decoder.cells >= 0
     scale = decoder.scale if decoder.weights is None else decoder.scale * decoder.weights
     registers, values = (*decoder.index_registers, *observable.registers), np.array(observable.values)
-    counts = outcomes.table(*registers).reshape(used.size, -1)
-    raw = means_of_counts(counts if used.all() else counts[used.ravel()], observable, outcomes.exact)
+    in_use = slice(None) if used.all() else used.ravel()
+    raw = means_of_counts(
+        outcomes.narrow_table(*registers).reshape(used.size, -1)[in_use], observable, outcomes.exact
+    )
     if not outcomes.readout:
         return raw.scaled(scale)
 

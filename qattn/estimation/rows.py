@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from qattn._util.arrays import Flags, Floats, Integers, shares
+from qattn._util.arrays import Flags, Floats, Integers, blocks, shares
 from qattn.estimation.allocation import too_few_kept
 from qattn.estimation.calibration import (
     LEAST_GAIN,
@@ -155,10 +155,11 @@ def _mixed_counts(terms: Terms, mask: Flags, d: int) -> tuple[Floats, Floats, Fl
 def _sampled(counts: Floats, exact: bool) -> Distributions:
     shots = counts.sum(axis=1, keepdims=True)
     # Two more counts for and against (Agresti and Coull) cover an entry that was seen too seldom, or never.
-    smooth = (counts + 2) / (shots + 4)
-    return Distributions(
-        shares(counts), np.zeros(counts.shape) if exact else smooth * (1 - smooth) / shots.clip(1)
-    )
+    variance = np.zeros(counts.shape)
+    for some in () if exact else blocks(*counts.shape):
+        smooth = (counts[some] + 2) / (shots[some] + 4)
+        variance[some] = smooth * (1 - smooth) / shots[some].clip(1)
+    return Distributions(shares(counts), variance)
 
 
 def _kept_counts(outcomes: Outcomes, mask: Flags, d: int) -> tuple[Floats, Floats]:

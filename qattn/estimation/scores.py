@@ -5,10 +5,11 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from qattn._util.arrays import Flags, Floats, Integers
+from qattn._util.arrays import Block, Flags, Floats, Integers, row_blocks
 from qattn._util.messages import Message
 from qattn.estimation.amplitude import likeliest_overlaps
 from qattn.estimation.means import Means, decode_means, placed
@@ -20,9 +21,11 @@ from qattn.model.inputs import first_row
 NORM_AXES: dict[Quantity, int] = {"query_norm": -1, "key_norm": -2}
 # Round-off in a score has an error bar from the first of these, and a warning from the second.
 _LEAST_ROUND_OFF, _NOTABLE_ROUND_OFF = 1e-9, 1e-6
+_EVERY_ROW = (slice(None), slice(None))
+_MANY_PAIRS = 2**22
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Scores:
     """Measured scores. All arrays end in the axes ``(sequences, n, m)``, and are 0 where masked.
 
@@ -47,6 +50,44 @@ class Scores:
     def variance(self) -> Floats:
         """The variance of each score."""
         return self.own + np.einsum("k...,k...->...", self.shared, self.shared)
+
+    def part(self, block: Block) -> Scores:
+        """The scores of some rows."""
+        step = self.step[block] if isinstance(self.step, np.ndarray) else self.step
+        return Scores(self.values[block], self.own[block], self.shared[:, *block], step)
+
+
+class _LongScores(Scores):
+    """Scores of so many pairs that their noise is worked out a few rows at a time, where that will do."""
+
+    def __init__(self, means: Mapping[Quantity, Means], mask: Flags, lowest: float) -> None:
+        self._means, self._mask, self._lowest = means, mask, lowest
+        self.values = self._gathered("values")
+
+    def part(self, block: Block) -> Scores:
+        return _scores_in(block, self._means, self._mask, self._lowest)
+
+    @property
+    def variance(self) -> Floats:
+        return self._gathered("variance")
+
+    @cached_property
+    def own(self) -> Floats:
+        return self._gathered("own")
+
+    @cached_property
+    def shared(self) -> Floats:
+        return self.part(_EVERY_ROW).shared
+
+    @cached_property
+    def step(self) -> Floats | float:
+        return self._gathered("step")
+
+    def _gathered(self, field: str) -> Floats:
+        whole = np.empty(self._mask.shape)
+        for block in row_blocks(whole.shape):
+            whole[block] = getattr(self.part(block), field)
+        return whole
 
 
 def cells_in_use(mask: Flags, quantity: Quantity) -> Flags:
@@ -74,21 +115,31 @@ def measured_means(
     return found
 
 
-def scores_of(means: Mapping[Quantity, Means], mask: Flags) -> Scores:
-    """Each overlap over the roots of its two norms, where the route has norms."""
-    overlap = means["overlap"]
-    check_every_pair(overlap.shots, mask)
-    norms = {quantity: means[quantity] for quantity in NORM_AXES if quantity in means}
+def scores_of(means: Mapping[Quantity, Means], mask: Flags, lowest: float) -> Scores:
+    """Each overlap over the roots of its two norms, where the route has norms. None is below ``lowest``."""
+    check_every_pair(means["overlap"].shots, mask)
+    for quantity in NORM_AXES:
+        if quantity in means:
+            weights = "w_q" if quantity == "query_norm" else "w_k"
+            _check_norm(means[quantity], cells_in_use(mask, quantity), weights)
+    if mask.size > _MANY_PAIRS:
+        return _LongScores(means, mask, lowest)
+    return _scores_in(_EVERY_ROW, means, mask, lowest)
+
+
+def _scores_in(block: Block, means: Mapping[Quantity, Means], mask: Flags, lowest: float) -> Scores:
+    overlap, mask = means["overlap"].part(block), mask[block]
+    # Every row needs the norms of all keys.
+    norms = {
+        quantity: means[quantity].part(block if quantity == "query_norm" else block[:1])
+        for quantity in NORM_AXES
+        if quantity in means
+    }
     factor = mask.astype(float)
     for quantity, norm in norms.items():
-        used = cells_in_use(mask, quantity)
-        _check_norm(norm, used, "w_q" if quantity == "query_norm" else "w_k")
-        factor /= np.sqrt(np.expand_dims(np.where(used, norm.mean, 1), NORM_AXES[quantity]))
-    # In place where that can be, since a long sequence has many pairs.
-    values, own = factor * overlap.mean, overlap.own + overlap.missed
-    np.clip(values, -1, 1, out=values)
-    own *= factor**2
-    own += _round_off(norms, mask) ** 2
+        factor /= np.sqrt(np.expand_dims(np.where(norm.mean > 0, norm.mean, 1), NORM_AXES[quantity]))
+    values = (factor * overlap.mean).clip(-1, 1)
+    own = (overlap.own + overlap.missed) * factor**2 + _round_off(norms, mask) ** 2
     shared = [np.zeros((0, *mask.shape)) if overlap.shared is None else factor * overlap.shared]
     for quantity, norm in norms.items():
         # What a change in the norm does to a score, as a share of that score.
@@ -98,9 +149,8 @@ def scores_of(means: Mapping[Quantity, Means], mask: Flags) -> Scores:
         else:
             own += (values * (slope * np.sqrt(norm.own + norm.missed))[..., None, :]) ** 2
             shared += [] if norm.shared is None else [values * (slope * norm.shared)[..., None, :]]
-    factor *= overlap.resolution
-    factor /= np.maximum(overlap.shots, 1)
-    return Scores(values, own, np.concatenate(shared), factor)
+    step = factor * overlap.resolution / np.maximum(overlap.shots, 1)
+    return Scores(np.maximum(values, lowest), own, np.concatenate(shared), step)
 
 
 def check_every_pair(shots: Floats, mask: Flags) -> None:

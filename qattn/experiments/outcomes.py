@@ -9,10 +9,11 @@ from typing import TypeAlias
 import numpy as np
 from qiskit.circuit import QuantumCircuit
 
-from qattn._util.arrays import Array, Flags, Floats, Integers
+from qattn._util.arrays import IN_MEMORY, Array, Flags, Floats, Integers, blocks
 
 #: Some outcomes, and the count or the probability of each.
 Tally: TypeAlias = tuple[Integers, Array]
+_EVERY_ENTRY = slice(None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,12 +54,12 @@ class Outcomes:
     @classmethod
     def joined(cls, parts: Sequence[Outcomes]) -> Outcomes:
         """The bindings of several circuits with the same registers, one after another."""
-        starts = np.cumsum([0, *(part.bindings for part in parts)])
+        starts = np.cumsum([0, *(part.bindings for part in parts)]).tolist()
         binding = np.concatenate([start + part.binding for start, part in zip(starts, parts, strict=False)])
         outcome = np.concatenate([part.outcome for part in parts])
         weight = np.concatenate([part.weight for part in parts])
         first = parts[0]
-        return cls(first.registers, int(starts[-1]), binding, outcome, weight, histograms=first.histograms)
+        return cls(first.registers, starts[-1], binding, outcome, weight, histograms=first.histograms)
 
     @classmethod
     def from_table(cls, registers: dict[str, int], table: Array) -> Outcomes:
@@ -86,9 +87,9 @@ class Outcomes:
         """The place of a register's lowest bit in an outcome."""
         return sum(list(self.registers.values())[: list(self.registers).index(register)])
 
-    def read(self, register: str) -> Integers:
+    def read(self, register: str, entries: slice = _EVERY_ENTRY) -> Integers:
         """What a register holds in each entry."""
-        return (self.outcome >> self.offset(register)) & ((1 << self.registers[register]) - 1)
+        return (self.outcome[entries] >> self.offset(register)) & ((1 << self.registers[register]) - 1)
 
     def where(self, kept: Flags) -> Outcomes:
         """Only some of the entries."""
@@ -102,11 +103,17 @@ class Outcomes:
 
     def table(self, *registers: str) -> Floats:
         """The weights as a dense array: an axis for the bindings and one for each named register."""
-        index, shape = self.binding, [self.bindings]
-        for register in registers:
-            index = (index << self.registers[register]) | self.read(register)
-            shape.append(2 ** self.registers[register])
-        return np.bincount(index, self.weight, int(np.prod(shape))).astype(float, copy=False).reshape(shape)
+        table = np.zeros((self.bindings, *(2 ** self.registers[register] for register in registers)))
+        for some in blocks(len(self.binding), most=IN_MEMORY):
+            index = self.binding[some].astype(np.int64, copy=False)
+            for register in registers:
+                index = (index << self.registers[register]) | self.read(register, some)
+            np.add.at(table.reshape(-1), index, self.weight[some].astype(float, copy=False))
+        return table
+
+    def narrow_table(self, *registers: str) -> Array:
+        """As :meth:`table`, but only for reading, and in any type that holds the weights."""
+        return self.table(*registers)
 
 
 class DenseOutcomes(Outcomes):
@@ -115,7 +122,7 @@ class DenseOutcomes(Outcomes):
     Args:
         registers: As in :class:`Outcomes`.
         axes: The register of each axis of ``weights`` after the first, which counts the bindings.
-        weights: Counts or probabilities.
+        weights: Probabilities, or counts in a type that may be too narrow for their sums.
     """
 
     axes: list[str]
@@ -133,9 +140,8 @@ class DenseOutcomes(Outcomes):
     def listed(self) -> Outcomes:
         """The same outcomes as a sparse table."""
         order = [1 + self.axes.index(name) for name in reversed(self.registers)]
-        return Outcomes.from_table(
-            self.registers, self.weights.transpose(0, *order).reshape(self.bindings, -1)
-        )
+        table = self.weights.transpose(0, *order).astype(float if self.exact else np.int64)
+        return Outcomes.from_table(self.registers, table.reshape(self.bindings, -1))
 
     @property
     def exact(self) -> bool:
@@ -150,7 +156,10 @@ class DenseOutcomes(Outcomes):
 
     def table(self, *registers: str) -> Floats:
         places = [1 + self.axes.index(name) for name in registers]
-        return np.einsum(self.weights, range(self.weights.ndim), [0, *places]).astype(float)
+        return np.einsum(self.weights.astype(float), range(self.weights.ndim), [0, *places])
+
+    def narrow_table(self, *registers: str) -> Array:
+        return self.weights if list(registers) == self.axes else self.table(*registers)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -13,7 +13,7 @@ from qattn.backends.budget import Budget
 from qattn.backends.engine import Engine
 from qattn.backends.errors import retry
 from qattn.backends.submission import Submission
-from qattn.experiments.experiment import Experiment
+from qattn.experiments.experiment import Experiment, Measurement
 from qattn.jobs.journals import CallJournal, Journal, Page
 from qattn.options.options import Progress
 from qattn.planning.plan import Plan
@@ -43,7 +43,7 @@ def drive(
     with journal:
         while not plan.done:
             if engine is not None and engine.compiler is None:
-                plan = _simulated(plan, engine, progress)
+                plan = plan.after(_simulated(plan, engine, progress))
                 continue
             page = journal.page(plan, engine)
             plan, record = page.plan, page.file.read()
@@ -107,11 +107,12 @@ def check_rounds(plan: Plan[object], rounds: Sequence[Sequence[Experiment]], eng
             )
 
 
-def _simulated(plan: Plan[T], engine: Engine, progress: Progress | None) -> Plan[T]:
-    """The plan after a round that needs no jobs. Its angles and outcomes are large, and are let go here."""
-    experiments = plan.experiments
+def _simulated(plan: Plan[T], engine: Engine, progress: Progress | None) -> list[Measurement]:
+    """What a round that needs no jobs measures."""
+    # A plan keeps its round, whose angles are large. A copy lets go of them here.
+    experiments = replace(plan).experiments
     outcomes = engine.execute(experiments, plan.settings.shot_seed(plan.spent.rounds), progress)
-    return plan.after([one.measured(own) for one, own in zip(experiments, outcomes, strict=True)])
+    return [one.measured(own) for one, own in zip(experiments, outcomes, strict=True)]
 
 
 def _next_round(page: Page, engine: Engine) -> list[Experiment]:

@@ -365,7 +365,7 @@ class Options:
         )
 
     def to_dict(self) -> Document:
-        """The saved options as JSON values. Those that earlier releases lack are left out at their defaults."""
+        """The saved options as JSON values. Those that earlier releases lack are left out if unused."""
         values = {name: getattr(self, name) for name in SAVED}
         if self.total_shots is None:
             del values["total_shots"]

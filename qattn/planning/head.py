@@ -131,9 +131,7 @@ class Head:
         mask = self.problem.mask
         if self.score is None or not self.means:
             return Scores.exactly(np.zeros(mask.shape))
-        scores = scores_of(self.means, mask)
-        np.maximum(scores.values, self.score.lowest, out=scores.values)
-        return scores
+        return scores_of(self.means, mask, self.score.lowest)
 
     def measured(
         self, measurements: Sequence[Measurement], settings: Settings, rng: np.random.Generator
@@ -170,12 +168,14 @@ class Head:
             warn_if_too_noisy(attention, output, precision, settings)
         if self.softmax.reloads and variance.any():
             attention, output = NoisyLogits(problem, scores).row_variances(values, [attention, output])
+        # In place, since a long sequence has many pairs.
+        np.copyto(variance, np.nan, where=~problem.mask)
         estimate = Estimate(
-            scores=np.where(problem.mask, scores.values, np.nan),
+            scores=scores.values if problem.mask.all() else np.where(problem.mask, scores.values, np.nan),
             attention=rows.attention.mean,
             output=rows.output.mean,
-            scores_stderr=np.where(problem.mask, np.sqrt(variance), np.nan),
-            attention_stderr=np.sqrt(attention),
+            scores_stderr=np.sqrt(variance, out=variance),
+            attention_stderr=np.sqrt(attention, out=attention),
             output_stderr=np.sqrt(output),
             success_rate=rows.success_rate,
             bias_bound=whole[-1][0].bias_bound if whole else 0.0,

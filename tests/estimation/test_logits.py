@@ -1,5 +1,6 @@
 """Error bars where noise in the scores is too large for the softmax's tangent."""
 
+from copy import deepcopy
 from functools import partial
 
 import numpy as np
@@ -82,9 +83,9 @@ def test_rows_in_blocks_have_the_same_errors(monkeypatch, gain):
     scores = Scores(rng.uniform(-1, 1, shape), rng.random(shape) / 9, rng.normal(size=(3, *shape)) / 9, 0.01)
     logits = NoisyLogits(RowProblem(np.ones(shape, dtype=bool), gain), scores)
     arguments = rng.random((2, 4, 3)), [rng.random(shape) / 99, rng.random((2, 5, 3)) / 99]
-    whole = logits.row_variances(*arguments)
-    monkeypatch.setattr("qattn.estimation.logits._PAIRS_AT_ONCE", 8)
-    monkeypatch.setattr("qattn.estimation.logits._LEAST_ROWS", 2)
+    whole = logits.row_variances(*deepcopy(arguments))
+    monkeypatch.setattr("qattn._util.arrays._PAIRS_IN_A_BLOCK", 8)
+    monkeypatch.setattr("qattn._util.arrays._LEAST_ROWS", 2)
     for found, expected in zip(logits.row_variances(*arguments), whole, strict=True):
         np.testing.assert_allclose(found, expected)
 
@@ -107,8 +108,8 @@ def test_error_bars_do_not_depend_on_the_blocks_of_rows(monkeypatch, shots):
         qattn.scaled_dot_product_attention, q, k, v, shots=shots, seed=0, details=True, backend="numpy"
     )
     whole = call()
-    monkeypatch.setattr("qattn.estimation.logits._PAIRS_AT_ONCE", 20)
-    monkeypatch.setattr("qattn.estimation.logits._LEAST_ROWS", 1)
+    monkeypatch.setattr("qattn._util.arrays._PAIRS_IN_A_BLOCK", 20)
+    monkeypatch.setattr("qattn._util.arrays._LEAST_ROWS", 1)
     in_blocks = call()
     np.testing.assert_allclose(in_blocks.attention_stderr, whole.attention_stderr, rtol=1e-9)
     np.testing.assert_allclose(in_blocks.output_stderr, whole.output_stderr, rtol=1e-9)

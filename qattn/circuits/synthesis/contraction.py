@@ -62,7 +62,7 @@ def cheapest_decomposition(matrix: Array, *, test: bool, fused: bool) -> Decompo
         fused: Whether gates may be left to the load.
     """
     matrix = matrix.astype(complex) if np.any(matrix.imag) else matrix.real.astype(float)
-    # Only a small matrix, or one of rank 2, has gates to leave. The others are synthesised once for both uses.
+    # Only a small matrix, or one of rank 2, has gates to leave. Others are synthesised once for both uses.
     leaves_gates = fused and (
         len(matrix) <= _MOST_REFLECTED_FEATURES or np.linalg.matrix_rank(matrix, tol=1e-10) <= 2
     )

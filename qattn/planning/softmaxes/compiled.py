@@ -26,9 +26,9 @@ class Compiled(Softmax):
     def sources(
         self, problem: RowProblem, score: Score | None, scores: Floats, capabilities: Capabilities
     ) -> Sources:
-        logits = row_logits(problem, scores)
-        load = LoadedSource(tree_angles(np.exp(logits / 2)[:, None], 0))
-        return Sources([(np.arange(len(logits)), load)], np.ones(len(logits)), probes=_probes)
+        amplitudes = np.exp(row_logits(problem, scores) / 2)
+        load, rows = LoadedSource(tree_angles(amplitudes[:, None], 0)), len(amplitudes)
+        return Sources([(np.arange(rows), load)], np.ones(rows), probes=_probes)
 
 
 def _probes(

@@ -38,6 +38,7 @@ class Multiplexer(NamedTuple):
 
     Attributes:
         matrices: ``(states, values of the controls, 2, 2)``. One entry on the first axis serves all states.
+            Larger matrices, which only Aer is given, act on that many more of the first qubits.
     """
 
     matrices: Array

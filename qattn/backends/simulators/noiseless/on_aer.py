@@ -8,12 +8,15 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import qiskit_aer.jobs.aerjob
-from qiskit.circuit import CircuitInstruction, Instruction, QuantumCircuit
+from qiskit.circuit import CircuitInstruction, Instruction, Operation, QuantumCircuit
 from qiskit_aer import AerSimulator
 from qiskit_aer.library import SaveStatevector, SetStatevector
 
 from qattn.backends.simulators.noiseless.gates import Gates, Multiplexer, States, check_width
 from qattn.circuits.tree import pad
+
+#: A multiplexer takes in a second target, and a third if it would still have more matrices than this.
+_MANY_MATRICES = 256
 
 
 def _restart_aer_worker() -> None:
@@ -60,7 +63,7 @@ def _circuit(states: States, gates: Gates, width: int, qubits: int) -> QuantumCi
     if states.size > 1 or states[0, 0] != 1:
         start = pad(states.astype(complex), 2 ** (qubits - width), 2**width)
         circuit.append(SetStatevector(start.ravel()), wires, copy=False)
-    for gate, places in gates:
+    for gate, places in _fused(gates):
         if isinstance(gate, Multiplexer):
             matrices = gate.matrices
             if len(matrices) > 1:
@@ -68,8 +71,32 @@ def _circuit(states: States, gates: Gates, width: int, qubits: int) -> QuantumCi
                 matrices = matrices.take(np.arange(2 ** len(counting)), axis=0, mode="clip")
                 places = [*places, *counting]
             gate = Instruction("multiplexer", len(places), 0, [])
-            gate.params.extend(np.ascontiguousarray(matrices, dtype=complex).reshape(-1, 2, 2))
+            gate.params.extend(np.ascontiguousarray(matrices, dtype=complex).reshape(-1, *matrices.shape[2:]))
         # Qiskit's documented fast path, which does not look at each of a multiplexer's matrices.
         circuit._append(CircuitInstruction(gate, [wires[place] for place in places]))
     circuit.append(SaveStatevector(qubits), wires, copy=False)
     return circuit
+
+
+def _fused(gates: Gates) -> Gates:
+    """The gates, with levels of a load joined into multiplexers that have several targets.
+
+    Aer takes about as long to be handed a small matrix as a large one, and a load has thousands.
+    """
+    backwards: list[tuple[Operation | Multiplexer, Sequence[int]]] = []
+    for gate, places in reversed(gates):
+        later, later_places = backwards[-1] if backwards else (None, ())
+        if isinstance(gate, Multiplexer) and isinstance(later, Multiplexer):
+            size = later.matrices.shape[-1]
+            has_room = size == 2 or (size == 4 and later.matrices[..., 0, 0].size > _MANY_MATRICES)
+            if has_room and list(later_places[size.bit_length() - 1 :]) == list(places):
+                # The later gate's lowest control is this one's target, and becomes its highest target.
+                inner = later.matrices.reshape(len(later.matrices), -1, 2, size, 1, size)
+                product = inner * gate.matrices[:, :, :, None, :, None]
+                backwards[-1] = (
+                    Multiplexer(product.reshape(len(product), -1, 2 * size, 2 * size)),
+                    later_places,
+                )
+                continue
+        backwards.append((gate, places))
+    return backwards[::-1]

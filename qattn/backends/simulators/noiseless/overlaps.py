@@ -61,9 +61,8 @@ def branch_outcomes(
 
     members = [2**load.controls for load in loads.values()]
     shots = None if experiment.shots is None else experiment.index_shots
-    table = np.zeros(
-        (experiment.bindings, *members, branches[0].shape[2]), float if shots is None else np.int64
-    )
+    kind = float if shots is None else np.min_scalar_type(shots.max())
+    table = np.zeros((experiment.bindings, *members, branches[0].shape[2]), kind)
     # The bits that a result does not depend on have random numbers of their own.
     aside, start = rng.spawn(1)[0] if experiment.keep_counts else None, 0
     for chances in pieces:

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from qiskit.circuit import QuantumCircuit
 
-from qattn._util.arrays import Floats, Integers, shares
+from qattn._util.arrays import IN_MEMORY, Floats, Integers, blocks, shares
 from qattn.backends.simulators.noiseless.probabilities import ROUND_OFF
 from qattn.backends.simulators.noiseless.row_counts import Chances, Shots, drawn_shots
 from qattn.backends.simulators.noiseless.shots import draw_by_group
@@ -80,14 +80,8 @@ class RowSimulator:
                 moved[own] = chances.choice[own, 1:] * attention[own] @ by_source[channel[own[0]]]
             stayed = chances.choice[:, :1] * attention.sum(axis=1, keepdims=True) * chances.residual
         else:
-            attended = kept.weight
-            if row.residual is not None:
-                attended = rng.binomial(attended, chances.choice[:, 1].round(13)[kept.binding])
-            token = channel[kept.binding] * m + kept.read("source_bits")
-            groups = np.arange(len(token)) if experiment.keep_counts else kept.binding
-            count = len(token) if experiment.keep_counts else bindings
-            moved = draw_by_group(attended, token, by_source.reshape(-1, features * d), groups, count, rng)
-            staying = np.bincount(kept.binding, kept.weight - attended, bindings).astype(np.int64)
+            has_gate = row.residual is not None
+            moved, staying = _drawn_values(kept, by_source, chances, has_gate, experiment.keep_counts, rng)
             stayed = draw(staying, chances.residual, rng)
             if experiment.keep_counts:
                 # The registers that a result does not depend on have random numbers of their own.
@@ -102,10 +96,10 @@ class RowSimulator:
     ) -> Outcomes:
         shots = experiment.shots
         if isinstance(row.source, LoadedSource):
-            chances = self._load(row.source.row)[row.source.rows_of("row", experiment.bindings), 0]
-            table = chances if shots is None else draw(shots, chances, rng)
+            rows = row.source.rows_of("row", experiment.bindings)
+            outcomes = _drawn_sources(self._load(row.source.row)[:, 0], rows, shots, rng)
             done(experiment.bindings)
-            return Outcomes.from_table({"source_bits": row.source.row.targets}, table)
+            return outcomes
         if isinstance(row.source, RepeatedTests) and row.source.count and experiment.postselect:
             outcomes = self._repeated(row.source, experiment, rng)
             done(experiment.bindings)
@@ -179,3 +173,46 @@ class RowSimulator:
         chances = self._simulator.loaded(load).real ** 2
         chances[chances < ROUND_OFF] = 0
         return chances.reshape(-1, 2**load.controls, 2**load.targets)
+
+
+def _drawn_sources(
+    chances: Floats, rows: Integers, shots: Integers | None, rng: np.random.Generator
+) -> Outcomes:
+    """The readings of a loaded source, for bindings that each take one of the ``rows`` of ``chances``."""
+    registers, parts = {"source_bits": width(chances.shape[1])}, []
+    for some in blocks(len(rows), chances.shape[1], IN_MEMORY):
+        own = chances[rows[some]]
+        part = Outcomes.from_table(registers, own if shots is None else draw(shots[some], own, rng))
+        if part.bindings == len(rows):
+            return part
+        # A long sequence has an entry for nearly every pair, so these take half the usual memory.
+        fits = shots is not None and shots.max() < 2**31
+        binding, outcome = part.binding.astype(np.int32), part.outcome.astype(np.int32)
+        weight = part.weight.astype(np.int32) if fits else part.weight
+        parts.append(replace(part, binding=binding, outcome=outcome, weight=weight))
+    return Outcomes.joined(parts)
+
+
+def _drawn_values(
+    kept: Outcomes,
+    by_source: Floats,
+    chances: Chances,
+    has_gate: bool,
+    by_entry: bool,
+    rng: np.random.Generator,
+) -> tuple[Integers, Integers]:
+    """The readings of the shots that take the value register, and each binding's number of other shots.
+
+    The readings are counted for each binding or, ``by_entry``, for each entry of ``kept``.
+    """
+    _, sources, readings = by_source.shape
+    moved = np.zeros((len(kept.weight) if by_entry else kept.bindings, readings), dtype=np.int64)
+    staying, gate = np.zeros(kept.bindings, dtype=np.int64), chances.choice[:, 1].round(13)
+    for some in blocks(len(kept.weight), most=IN_MEMORY):
+        binding, shots = kept.binding[some], kept.weight[some]
+        attended = rng.binomial(shots, gate[binding]) if has_gate else shots.astype(np.int64)
+        token = chances.channel[binding] * sources + kept.read("source_bits", some)
+        groups, totals = (np.arange(len(token)), moved[some]) if by_entry else (binding, moved)
+        totals += draw_by_group(attended, token, by_source.reshape(-1, readings), groups, len(totals), rng)
+        staying += np.bincount(binding, shots - attended, kept.bindings).astype(np.int64)
+    return moved, staying

@@ -53,6 +53,7 @@ class Simulator:
 
     def __init__(self, evolve: Evolve, executor: Executor | None = None) -> None:
         self._evolve, self._executor = evolve, executor
+        self._last_load: tuple[object, States] | None = None
 
     def tables(self, runs: Iterable[Run]) -> Iterator[Table]:
         """The exact chances of all bindings in order, some bindings of one run at a time."""
@@ -60,6 +61,16 @@ class Simulator:
 
     def loaded(self, load: LoadAngles) -> States:
         """What a load prepares: a row for each binding and, within that, each value of the controls."""
+        values = np.atleast_2d(load.values)
+        if values.size > 2**_STACK_QUBITS:
+            return self._loaded(load)
+        # Queries and keys are mostly the same tokens, and are loaded one after the other.
+        gates = load.controls, load.levels, values.shape, values.tobytes()
+        if self._last_load is None or self._last_load[0] != gates:
+            self._last_load = gates, self._loaded(load)
+        return self._last_load[1]
+
+    def _loaded(self, load: LoadAngles) -> States:
         values = np.atleast_2d(load.values)
         step = _stack_size(load.controls + load.targets)
         groups = (load.with_values(values[start : start + step]) for start in range(0, len(values), step))
