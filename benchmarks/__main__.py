@@ -12,7 +12,9 @@ from qattn._util.atomic import write_atomically
 
 SECTIONS = (
     "machine",
+    "published",
     "device",
+    "division",
     "states",
     "softmaxes",
     "gates",

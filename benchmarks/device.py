@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import multiprocessing
 import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import Executor
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,50 +12,62 @@ from typing import Any
 import numpy as np
 
 import qattn
-from benchmarks.common import Tables, distance, markdown, problem
+from benchmarks.common import (
+    QUANTITIES,
+    Figures,
+    Tables,
+    beside_guess,
+    compared,
+    coverage,
+    covered,
+    distance,
+    markdown,
+    new_processes,
+    peak_mib,
+    peaked,
+)
 from qattn.cli.demo import load_demo
 
 SECONDS, DRIFTS = 600, 5
 DEVICES = ("realistic_kingston", "realistic_pittsburgh")
-QUANTITIES = ("scores", "attention", "output")
+#: The factor on the error rates at which the headline cases are run again.
+NOISIER = 2.5
+#: Takes a run's options, among them its seed.
+Case = Callable[..., Figures]
 
 
-def layer_case(layer: qattn.Attention, x: np.ndarray, **options: Any) -> dict[str, float]:
-    """The errors of one run, and the share of its entries that lie within their 95% intervals."""
-    result, exact = qattn.run(layer, x, **options), layer.reference(x)
-    figures = {"seconds": result.seconds}
-    for name in QUANTITIES:
-        figures |= _compared(
-            name, getattr(result, name), getattr(result, f"{name}_stderr"), getattr(exact, name)
-        )
-    return figures
+def layer_case(problem: Callable[[int], tuple[Any, ...]], **options: Any) -> Figures:
+    """The figures of one run. Its seed draws the problem as well as the drift."""
+    layer, x, *_ = problem(options["seed"])
+    start = time.process_time()
+    result = qattn.run(layer, x, **options)
+    spent = {"seconds": result.seconds, "here": time.process_time() - start, "peak": peak_mib()}
+    return compared(layer, x, result) | spent
 
 
-def head_case(
-    q: np.ndarray, k: np.ndarray, v: np.ndarray, causal: bool = False, **options: Any
-) -> dict[str, float]:
+def head_case(q: np.ndarray, k: np.ndarray, v: np.ndarray, causal: bool = False, **options: Any) -> Figures:
     """The same for the drop-in, whose output error is a share of the output's norm."""
+    start = time.process_time()
     result = qattn.scaled_dot_product_attention(q, k, v, is_causal=causal, details=True, **options)
-    logits = np.where(np.tri(len(q), dtype=bool) | (not causal), q @ k.T / np.sqrt(q.shape[1]), -np.inf)
+    here = time.process_time() - start
+    allowed = np.tri(len(q), dtype=bool) | (not causal)
+    logits = np.where(allowed, q @ k.T / np.sqrt(q.shape[1]), -np.inf)
     attention = np.exp(logits - logits.max(axis=1, keepdims=True))
     attention /= attention.sum(axis=1, keepdims=True)
-    figures = _compared("attention", result.attention, result.attention_stderr, attention)
-    figures |= _compared("output", result.output, result.output_stderr, attention @ v)
-    relative = np.linalg.norm(result.output - attention @ v) / np.linalg.norm(attention @ v)
-    return figures | {"output": relative, "seconds": result.seconds}
+    uniform, output = allowed / allowed.sum(axis=1, keepdims=True), attention @ v
+    return {
+        "attention": distance(result.attention, attention),
+        "attention guess": distance(uniform, attention),
+        "attention covered": covered(result.attention, result.attention_stderr, attention),
+        "output": np.linalg.norm(result.output - output) / np.linalg.norm(output),
+        "output guess": np.linalg.norm(uniform @ v - output) / np.linalg.norm(output),
+        "output covered": covered(result.output, result.output_stderr, output),
+        "seconds": result.seconds,
+        "here": here,
+    }
 
 
-def _compared(name: str, measured: np.ndarray, stderr: np.ndarray, exact: np.ndarray) -> dict[str, float]:
-    error = measured - exact
-    size = np.sqrt(np.mean(error**2)) if name == "scores" else distance(measured, exact)
-    figures = {name: size, f"{name} covered": np.mean((np.abs(error) <= 1.96 * stderr)[stderr > 0])}
-    if name == "attention":
-        allowed = exact > 0
-        figures["guess"] = distance(allowed / allowed.sum(axis=1, keepdims=True), exact)
-    return figures
-
-
-def _distilgpt2_head(**options: Any) -> dict[str, float]:
+def _distilgpt2_head(**options: Any) -> Figures:
     """The first head of the third layer, on eight tokens of a sentence."""
     import torch
     from transformers import AutoModel, AutoTokenizer
@@ -75,56 +86,54 @@ def _distilgpt2_head(**options: Any) -> dict[str, float]:
     return head_case(q, k, v, causal=True, **options)
 
 
-def _demo(**options: Any) -> dict[str, float]:
-    return layer_case(*load_demo()[:2], projection="compiled", **options)
+def demo(seed: int) -> tuple[Any, ...]:
+    """The same digits for every seed."""
+    return load_demo()
 
 
-CASES: dict[str, Callable[..., dict[str, float]]] = {
-    "The demo": _demo,
-    "16 × 16": partial(layer_case, *problem(16, 16), projection="compiled"),
-    "64 × 16": partial(layer_case, *problem(64, 16), projection="compiled"),
-    "16 × 16, block": partial(layer_case, *problem(16, 16)),
-    "Gaussian head": partial(head_case, *np.random.default_rng(0).normal(size=(3, 8, 64))),
-    "distilgpt2 head": _distilgpt2_head,
-    "16 × 16, feed-forward values": partial(
-        layer_case, *problem(16, 16), projection="compiled", values="feedforward"
-    ),
-    "4 × 4, feed-forward softmax": partial(layer_case, *problem(4, 4), softmax="feedforward"),
-}
+def _peaked(n: int, d: int, beta: float = 3.0, **options: Any) -> Case:
+    return partial(layer_case, partial(peaked, n, d, beta=beta), **options)
 
 
-def rehearsal(case: str, device: str, drift: int) -> dict[str, float]:
-    """The figures of one run, with the processor seconds that it took here."""
-    start = time.process_time()
-    figures = CASES[case](backend=device, seconds=SECONDS, seed=drift)
-    assert figures["seconds"] <= SECONDS
-    return figures | {"here": time.process_time() - start}
+#: Each case's name, who applies ``w_q`` and ``w_k``, and the case. The first few run at both noises.
+CASES: list[tuple[str, str, Case]] = [
+    ("The demo", "host", partial(layer_case, demo, projection="compiled", values="compiled")),
+    ("The demo", "device", partial(layer_case, demo)),
+    ("16 × 16", "host", _peaked(16, 16, projection="compiled")),
+    ("16 × 16", "device", _peaked(16, 16)),
+    ("64 × 16", "host", _peaked(64, 16, projection="compiled")),
+    ("Gaussian head", "host", partial(head_case, *np.random.default_rng(0).normal(size=(3, 8, 64)))),
+    ("distilgpt2 head", "host", _distilgpt2_head),
+    ("16 × 16, feed-forward values", "host", _peaked(16, 16, projection="compiled", values="feedforward")),
+    ("4 × 4, feed-forward softmax", "host", _peaked(4, 4, beta=2.0, softmax="feedforward")),
+]
+_AT_BOTH_NOISES = 5
+
+
+def rehearsals(pool: Executor, case: Case, noise: float) -> list[list[Figures]]:
+    """The figures of every drift on each device."""
+    options = {"seconds": SECONDS, "noise": noise}
+    started = [
+        [pool.submit(case, backend=device, seed=drift, **options) for drift in range(DRIFTS)]
+        for device in DEVICES
+    ]
+    by_device = [[future.result() for future in futures] for futures in started]
+    assert all(run["seconds"] <= SECONDS for runs in by_device for run in runs)
+    return by_device
+
+
+def cells(by_device: list[list[Figures]]) -> list[object]:
+    """The errors, the coverage, and the slowest rehearsal's processor seconds."""
+    runs = [run for own in by_device for run in own]
+    errors = [beside_guess(by_device, name) for name in QUANTITIES]
+    return [*errors, coverage(runs), round(max(run["here"] for run in runs))]
 
 
 def tables(images: Path) -> Tables:
-    rows = []
-    # Each rehearsal gets a new process, so that none is sped up by another's transpiled circuits.
-    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
-        for case in CASES:
-            started = [
-                [pool.submit(rehearsal, case, one, drift) for drift in range(DRIFTS)] for one in DEVICES
-            ]
-            by_device = [[future.result() for future in futures] for futures in started]
-            runs = [run for own in by_device for run in own]
-            errors = [
-                "/".join(f"{np.mean([run[name] for run in own]):.4f}" for own in by_device)
-                if name in runs[0]
-                else ""
-                for name in QUANTITIES
-            ]
-            covered = [np.mean([run[name] for run in runs]) for name in runs[0] if name.endswith("covered")]
-            seconds = round(max(run["here"] for run in runs))
-            rows.append(
-                [case, f"{runs[0]['guess']:.3f}", *errors, f"{min(covered):.0%}–{max(covered):.0%}", seconds]
-            )
-    yield (
-        "device",
-        markdown(
-            ["case", "uniform guess", "score RMSE", "attention", "output", "covered", "seconds here"], rows
-        ),
-    )
+    with new_processes() as pool:
+        rows = [
+            [name, weights, noise, *cells(rehearsals(pool, case, noise))]
+            for place, (name, weights, case) in enumerate(CASES)
+            for noise in ((1.0, NOISIER) if place < _AT_BOTH_NOISES else (1.0,))
+        ]
+    yield "device", markdown(["case", "weights on", "noise", *QUANTITIES, "covered", "seconds here"], rows)

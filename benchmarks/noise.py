@@ -13,10 +13,11 @@ from qiskit.transpiler import generate_preset_pass_manager
 
 import qattn
 from benchmarks import baseline
-from benchmarks.common import Tables, distance, markdown, problem, rmse
+from benchmarks.common import QUANTITIES, Tables, distance, guessed, markdown, peaked, peaked_arrays, rmse
+from benchmarks.device import NOISIER
 from benchmarks.pictures import save_figure
+from qattn.backends.names import resolve
 from qattn.backends.simulators.choice import fake_device
-from qattn.backends.simulators.local import LocalEngine
 from qattn.experiments.decoders import RowDecoder
 from qattn.experiments.experiment import Experiment
 from qattn.experiments.template import Template
@@ -24,8 +25,6 @@ from qattn.experiments.template import Template
 TOKENS, FEATURES, SHOTS = 4, (2, 4, 8), 20_000
 #: Each seed draws a problem and a drift.
 SEEDS = range(3)
-#: Large enough that the rows are peaked, and a uniform guess is poor.
-BETA = 10.0
 GUESS, STOCK = "uniform guess", "stock Qiskit"
 #: Each adds one step to the one before it. All have the block projection, as the stock circuits do.
 STEPS = {
@@ -33,7 +32,6 @@ STEPS = {
     "mitigated": {"cut": False},
     "mitigated and cut": {"cut": 4},
 }
-ERRORS = ("score RMSE", "attention", "output")
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,11 +44,12 @@ class Fixed(Template):
         return self.given
 
 
-def run_baseline(n: int, d: int, seed: int, shots: int) -> tuple[np.ndarray, ...]:
+def run_baseline(n: int, d: int, seed: int, noise: float) -> tuple[np.ndarray, ...]:
     """The baseline's circuits after a plain level-2 transpilation, under the noise that qattn's get."""
     device = fake_device("fake_kingston")
     manager = generate_preset_pass_manager(2, device, seed_transpiler=0)
-    engine, seeds = LocalEngine(device, pass_manager=manager, realistic=True), np.random.SeedSequence(seed)
+    engine = resolve("realistic_kingston", pass_manager=manager, noise=noise)
+    seeds, layer = np.random.SeedSequence(seed), peaked(n, d, seed)[0]
 
     def sample(circuits: list[QuantumCircuit], shots: int) -> list[np.ndarray]:
         work = [
@@ -65,22 +64,26 @@ def run_baseline(n: int, d: int, seed: int, shots: int) -> tuple[np.ndarray, ...
         return [one.table("c")[0] / shots for one in stage.outcomes()]
 
     with mock.patch.object(baseline, "sample", sample):
-        return baseline.run(*baseline.problem(n, d, seed), beta=BETA, shots=shots)
+        return baseline.run(*peaked_arrays(n, d, seed), beta=layer.beta, eta=layer.eta, shots=SHOTS)
 
 
-def errors(maker: str | dict[str, object], n: int, d: int, seeds: range = SEEDS) -> np.ndarray:
+def errors(
+    maker: str | dict[str, object], n: int, d: int, seeds: range = SEEDS, noise: float = 1.0
+) -> np.ndarray:
     """The mean errors over the seeds of a guess, the stock circuits, or a run with these options."""
     found = []
     for seed in seeds:
-        layer, x = problem(n, d, seed, beta=BETA)
+        layer, x = peaked(n, d, seed)
         if maker == GUESS:
-            uniform = problem(n, d, seed, beta=0)[0].reference(x)
-            scores, attention, output = np.zeros((n, n)), uniform.attention, uniform.output
+            scores, attention, output = guessed(layer, x).values()
         elif isinstance(maker, str):
-            scores, attention, output = run_baseline(n, d, seed, SHOTS)
+            scores, attention, output = run_baseline(n, d, seed, noise)
         else:
             result = qattn.run(
-                layer, x, seed=seed, **{"backend": "realistic_kingston", "shots": SHOTS} | maker
+                layer,
+                x,
+                seed=seed,
+                **{"backend": "realistic_kingston", "shots": SHOTS, "noise": noise} | maker,
             )
             scores, attention, output = result.scores, result.attention, result.output
         exact = layer.reference(x)
@@ -97,14 +100,17 @@ def against_size(images: Path) -> str:
         ({GUESS: GUESS, STOCK: STOCK} | STEPS).items(), ("kx-", "ks:", "o--", "^-", "D-"), strict=True
     ):
         found = np.array([errors(maker, TOKENS, d) for d in FEATURES])
-        rows.append([name, *(f"{value:.4f}" for value in found[-1])])
-        for axes, title, values in zip(panels, ERRORS, found.T, strict=True):
+        noisier = errors(maker, TOKENS, FEATURES[-1], noise=NOISIER)
+        rows.append([name, *(f"{value:.4f}" for value in [*found[-1], *noisier])])
+        for axes, title, values in zip(panels, QUANTITIES, found.T, strict=True):
             axes.semilogy([str(d) for d in FEATURES], values, style, label=name)
             axes.set(title=title, xlabel="features")
     panels[0].set_ylabel("error")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
     save_figure(figure, images / "noise.png")
-    return markdown([f"d = {FEATURES[-1]}", *ERRORS], rows)
+    return markdown(
+        [f"d = {FEATURES[-1]}", *QUANTITIES, *(f"{name} at {NOISIER}" for name in QUANTITIES)], rows
+    )
 
 
 def suppression() -> str:
@@ -114,6 +120,7 @@ def suppression() -> str:
         ("whole", {"cut": False}, (TOKENS, FEATURES[-1], SEEDS)),
         ("cut", {"projection": "compiled"}, (8, 16, SEEDS[:1])),
     ]:
+        rows.append([f"{circuits}, {GUESS}", *(f"{value:.4f}" for value in errors(GUESS, *case))])
         for name in ("neither", "decoupling", "twirling"):
             own = {
                 "twirling": {"enable_gates": name == "twirling"},
@@ -122,7 +129,7 @@ def suppression() -> str:
             options = route | {"shots": None, "sampler_options": own}
             found = np.mean([errors(options | {"backend": device}, *case) for device in devices], axis=0)
             rows.append([f"{circuits}, {name}", *(f"{value:.4f}" for value in found)])
-    return markdown(["circuits", *ERRORS], rows)
+    return markdown(["circuits", *QUANTITIES], rows)
 
 
 def tables(images: Path) -> Tables:

@@ -7,13 +7,9 @@ Times are processor seconds. Rivals take turns, so that a busy machine slows the
 
 from __future__ import annotations
 
-import multiprocessing
-import resource
 import statistics
-import sys
 import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -21,7 +17,7 @@ import numpy as np
 
 import qattn
 from benchmarks import baseline
-from benchmarks.common import Tables, distance, markdown, problem
+from benchmarks.common import Tables, distance, markdown, new_processes, peak_mib, problem
 
 SHOTS, REPEATS = 10_000, 9
 
@@ -73,28 +69,28 @@ def beside_peers() -> str:
     return markdown([*header, '`"numpy"` ÷ floor'], rows)
 
 
-def first_run(n: int, d: int, options: dict[str, object]) -> tuple[float, int]:
-    """For a new process: the seconds of its first run, and its peak memory in MiB."""
-    run, given, start = qattn.run, problem(n, d), time.process_time()
-    run(*given, **options)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-    return time.process_time() - start, round(peak)
+def first_call(name: str, n: int, d: int, options: dict[str, object]) -> tuple[float, int]:
+    """For a new process: the seconds of its first call of that function, and its peak memory in MiB."""
+    function, given, start = getattr(qattn, name), problem(n, d), time.process_time()
+    function(*given, **options)
+    return time.process_time() - start, peak_mib()
 
 
 def scaling() -> str:
-    rows = []
-    for n, d, options in [
-        (400, 16, {}),
-        (4000, 16, {}),
-        (1024, 64, {}),
-        (64, 16, {"shots": 10**10}),
+    rows, on_numpy = [], {"backend": "numpy"}
+    for name, n, d, options in [
+        ("run", 400, 16, on_numpy),
+        ("run", 4000, 16, on_numpy),
+        ("run", 1024, 64, on_numpy),
+        ("run", 64, 16, on_numpy | {"shots": 10**10}),
+        ("resources", 16, 128, {}),
+        ("resources", 16, 160, {}),
     ]:
-        # A forked server's children do not inherit this process's peak memory.
-        with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
-            measured = pool.submit(first_run, n, d, options | {"backend": "numpy"}).result()
-        shown = ", ".join(f"`{key}={value!r}`".replace("'", '"') for key, value in options.items())
-        rows.append([n, d, shown, *measured])
-    return markdown(["n", "d", "options", "seconds", "peak MiB"], rows)
+        with new_processes(1) as pool:
+            measured = pool.submit(first_call, name, n, d, options).result()
+        shown = ", ".join(f"{key}={value!r}".replace("'", '"') for key, value in options.items())
+        rows.append([f"`{name}({shown})`", n, d, *measured])
+    return markdown(["call", "n", "d", "seconds", "peak MiB"], rows)
 
 
 def in_models() -> str:

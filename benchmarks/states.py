@@ -2,38 +2,22 @@
 
 from __future__ import annotations
 
-import multiprocessing
-import resource
-import sys
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import Executor
+from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 
 import qattn
-from benchmarks.common import Tables, distance, markdown
-from benchmarks.device import DEVICES, DRIFTS, QUANTITIES, SECONDS
+from benchmarks.common import QUANTITIES, Tables, compared, markdown, new_processes
+from benchmarks.device import DEVICES, NOISIER, SECONDS, cells, layer_case, rehearsals
 from benchmarks.state_problems import clustered, ising
 
 #: The score, qubits and tokens of each rehearsal.
 CASES = (("fidelity", 20, 8), ("fidelity", 50, 8), ("local", 100, 16))
-
-
-def rehearsal(case: tuple[str, int, int], device: str, drift: int) -> dict[str, float]:
-    """For a new process: the errors of one run, and the processor seconds and memory that it took here."""
-    layer, x = clustered(*case, seed=drift + 1)
-    start = time.process_time()
-    result = qattn.run(layer, x, backend=device, seconds=SECONDS, seed=drift)
-    here, exact = time.process_time() - start, layer.reference(x)
-    assert result.seconds <= SECONDS
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-    figures = {"here": here, "peak": peak, "guess": distance(np.array(1 / len(x)), exact.attention)}
-    for name in QUANTITIES:
-        error, stderr = getattr(result, name) - getattr(exact, name), getattr(result, f"{name}_stderr")
-        figures[name] = np.mean((np.abs(error) <= 1.96 * stderr)[stderr > 0])
-    return figures | {"error": distance(result.attention, exact.attention)}
 
 
 def report(case: tuple[str, int, int] | str) -> list[object]:
@@ -86,43 +70,28 @@ def through_the_client() -> str:
     with tempfile.TemporaryDirectory() as records, serving(records) as mock:
         result = qattn.run(layer, x, backend="ibm_kingston", seconds=120, seed=0)
         jobs = len(mock.jobs)
+    figures = compared(layer, x, result)
     return (
         "Through IBM's client to the mock of the service, the 100-qubit case with `seconds=120` takes "
-        f"{jobs} jobs and {result.billed_seconds:.0f} billed seconds, and its attention is off by "
-        f"{distance(result.attention, layer.reference(x).attention):.4f}."
+        f"{jobs} jobs and {result.billed_seconds:.0f} billed seconds. Its attention is off by "
+        f"{figures['attention']:.4f}, and a guess by {figures['attention guess']:.2f}."
     )
 
 
-def rehearsal_row(pool: ProcessPoolExecutor, case: tuple[str, int, int]) -> list[object]:
-    started = [[pool.submit(rehearsal, case, one, drift) for drift in range(DRIFTS)] for one in DEVICES]
-    by_device = [[future.result() for future in futures] for futures in started]
-    runs = [run for own in by_device for run in own]
+def wide_problem(case: tuple[str, int, int], seed: int) -> tuple[qattn.StateAttention, np.ndarray]:
+    return clustered(*case, seed=seed + 1)
 
-    def means(name: str, form: str) -> str:
-        return "/".join(format(np.mean([run[name] for run in own]), form) for own in by_device)
 
-    guess, here, peak = ([run[name] for run in runs] for name in ("guess", "here", "peak"))
-    covered = [means(name, ".0%") for name in QUANTITIES]
-    return [*case, f"{min(guess):.2f}", means("error", ".4f"), *covered, round(max(here)), round(max(peak))]
+def rehearsal_row(pool: Executor, case: tuple[str, int, int], noise: float) -> list[object]:
+    by_device = rehearsals(pool, partial(layer_case, partial(wide_problem, case)), noise)
+    return [*case, noise, *cells(by_device), max(run["peak"] for runs in by_device for run in runs)]
 
 
 def tables(images: Path) -> Tables:
-    # Each figure gets a new process, so that none is sped up by another's transpiled circuits.
-    with ProcessPoolExecutor(
-        mp_context=multiprocessing.get_context("forkserver"), max_tasks_per_child=1
-    ) as pool:
-        covered = [f"{name} covered" for name in QUANTITIES]
-        header = [
-            "score",
-            "qubits",
-            "tokens",
-            "uniform guess",
-            "attention",
-            *covered,
-            "seconds here",
-            "peak MiB",
-        ]
-        yield "states", markdown(header, [rehearsal_row(pool, case) for case in CASES])
+    with new_processes() as pool:
+        header = ["score", "qubits", "tokens", "noise", *QUANTITIES, "covered", "seconds here", "peak MiB"]
+        cases = [(CASES[0], 1.0), *product(CASES[1:], (1.0, NOISIER))]
+        yield "states", markdown(header, [rehearsal_row(pool, *case) for case in cases])
         header = ["score", "CZ", "mirror signal", "seconds to report"]
         yield "state_costs", markdown(header, pool.map(report, [*CASES, "states", "amplitudes"]))
         header = ["tokens × qubits", "qattn", "with weights", "peer", "its seconds", "÷ qattn's slower"]

@@ -209,7 +209,7 @@ sample_flags = _together(
     _flag("--bindings", metavar="FILE", help="A row of values for each binding of the circuit's parameters."),
     _table_flags,
     _option_flags("backend", "shots", "precision", "seconds", "total_shots", "seed", "mitigate"),
-    _option_flags("max_seconds", "record"),
+    _option_flags("noise", "max_seconds", "record"),
     _exact_flag,
     json_flag,
     _flag("--output", "-o", metavar="FILE", help="Save the samples as .json."),
