@@ -25,7 +25,7 @@ _EVERY_ROW = (slice(None), slice(None))
 _MANY_PAIRS = 2**22
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Scores:
     """Measured scores. All arrays end in the axes ``(sequences, n, m)``, and are 0 where masked.
 
@@ -62,7 +62,6 @@ class _LongScores(Scores):
 
     def __init__(self, means: Mapping[Quantity, Means], mask: Flags, lowest: float) -> None:
         self._means, self._mask, self._lowest = means, mask, lowest
-        self.values = self._gathered("values")
 
     def part(self, block: Block) -> Scores:
         return _scores_in(block, self._means, self._mask, self._lowest)
@@ -70,6 +69,10 @@ class _LongScores(Scores):
     @property
     def variance(self) -> Floats:
         return self._gathered("variance")
+
+    @cached_property
+    def values(self) -> Floats:
+        return self._gathered("values")
 
     @cached_property
     def own(self) -> Floats:

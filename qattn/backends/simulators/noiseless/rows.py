@@ -10,6 +10,7 @@ from __future__ import annotations
 import pickle
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from qiskit.circuit import QuantumCircuit
@@ -186,10 +187,12 @@ def _drawn_sources(
         if part.bindings == len(rows):
             return part
         # A long sequence has an entry for nearly every pair, so these take half the usual memory.
-        fits = shots is not None and shots.max() < 2**31
-        binding, outcome = part.binding.astype(np.int32), part.outcome.astype(np.int32)
-        weight = part.weight.astype(np.int32) if fits else part.weight
-        parts.append(replace(part, binding=binding, outcome=outcome, weight=weight))
+        narrow: dict[str, Any] = {
+            name: getattr(part, name).astype(np.int32) for name in ("binding", "outcome")
+        }
+        if shots is not None and shots.max() < 2**31:
+            narrow["weight"] = part.weight.astype(np.int32)
+        parts.append(replace(part, **narrow))
     return Outcomes.joined(parts)
 
 

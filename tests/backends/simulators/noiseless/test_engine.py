@@ -12,7 +12,7 @@ from qattn.backends.simulators.noiseless.engine import AerEngine, NumpyEngine
 from qattn.backends.simulators.noiseless.probabilities import probabilities
 from qattn.circuits import Ansatz
 from tests.device_cases import assert_sampled_from, forecast, table
-from tests.oracle import assert_same, problem
+from tests.oracle import assert_same, formula, problem
 
 RNG = np.random.default_rng(0)
 LAYER, X = problem(3, 3, eta=2.0)
@@ -113,3 +113,9 @@ def test_a_long_simulation_is_announced_after_its_first_bindings(monkeypatch):
     with pytest.warns(UserWarning, match="on numpy will take about 2 hours, mostly for the row circuits"):
         qattn.run(LAYER, X, backend="numpy", softmax="qsvt", progress=lambda *told: seen.append(told))
     assert seen[:3] == [("row", done, 3) for done in (1, 2, 3)]
+
+
+@pytest.mark.parametrize(("n", "d"), [(5, 8), (64, 16), (20, 100)])
+def test_loads_with_many_levels_are_exact_once_fused_for_aer(n, d):
+    layer, x = problem(n, d)
+    assert_same(qattn.run(layer, x, backend="aer", shots=None), formula(layer, x))

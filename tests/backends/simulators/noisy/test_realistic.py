@@ -10,8 +10,9 @@ import qattn
 from qattn.backends.names import resolve
 from qattn.backends.simulators import choice
 from qattn.backends.simulators.noisy.realistic import RealisticNoise
-from tests.device_cases import coins, dynamic, experiment, fake, ideal, run, run_all, table, triangle
+from tests.device_cases import coins, dynamic, experiment, fake, ideal, run, run_all, table
 from tests.emulated_cases import emulated
+from tests.oracle import assert_same, distance, problem
 
 
 def test_the_seed_draws_one_drift_for_all_the_rounds_of_a_run():
@@ -23,7 +24,6 @@ def test_the_seed_draws_one_drift_for_all_the_rounds_of_a_run():
     assert (chances(1, 0) == chances(1, 5)).all()
     assert np.abs(chances(1, 0) - chances(2, 0)).max() > 1e-3
     assert np.abs(chances(1, 0) - table(run(resolve("fake_manila"), one))).max() > 1e-2
-    assert np.abs(chances(1, 0) - ideal(triangle, one.values)).max() < 0.3
 
 
 def test_the_compiler_sees_only_the_fake():
@@ -105,11 +105,57 @@ def test_every_fake_is_listed_with_a_realistic_twin():
         assert replace(twin, name=name, kind="fake") == listed[name]
 
 
-@pytest.mark.parametrize("name", ["armonk", "melbourne", "kolkata", "sherbrooke", "miami", "fractional"])
-def test_other_families_of_devices_run(name):
+@pytest.mark.parametrize(
+    "name", ["armonk", "manila", "melbourne", "kolkata", "sherbrooke", "miami", "fractional"]
+)
+def test_every_family_of_devices_errs_in_proportion_to_the_noise(name):
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        engine = resolve(f"realistic_{name}")
+        engines = [resolve(f"realistic_{name}", noise=noise) for noise in (0, 1, 2.5)]
     one = experiment(coins, 1, None, angles=1) if name == "armonk" else experiment(bindings=1, shots=None)
-    found = table(run(engine, one))
-    assert found.sum() == pytest.approx(1)
-    assert 0 < np.abs(found - ideal(one.template.build, one.values)).sum() < 0.8
+    found = np.array([table(run(engine, one)) for engine in engines])
+    assert found.sum(axis=-1) == pytest.approx(1)
+    none, usual, noisier = (distance(own, ideal(one.template.build, one.values)) for own in found)
+    # No shots are drawn. An outcome changes only by a fault, which a full layer and drift make likelier.
+    stated = engines[0].compiler.compile(one).error
+    assert none < 1e-12 < usual < 1.5 * 1.4 * stated
+    # Random faults move an outcome by their rate, and coherent ones by up to its root.
+    assert 2.5**0.5 < noisier / usual < 2.5
+
+
+def test_the_noise_factor_multiplies_every_error_rate():
+    usual, noisier = (RealisticNoise(fake("Pittsburgh"), 3, factor) for factor in (1, 4))
+    assert noisier.error_rate("cz", (0, 1)) == pytest.approx(4 * usual.error_rate("cz", (0, 1)))
+    assert noisier.confusion(0)[[0, 1], [1, 0]] == pytest.approx(4 * usual.confusion(0)[[0, 1], [1, 0]])
+    assert noisier.coherence_times(0) == pytest.approx(np.divide(usual.coherence_times(0), 4))
+    # The rate of a coherent error is the square of its angle.
+    assert noisier.detuning(0) == pytest.approx(2 * usual.detuning(0))
+    assert noisier.zz == pytest.approx({pair: 2 * rate for pair, rate in usual.zz.items()})
+
+
+def test_the_noise_factor_comes_from_a_keyword_a_profile_or_a_record(tmp_path):
+    (layer, x), profile, record = problem(2, 2), tmp_path / "noisier.toml", tmp_path / "record.json"
+    profile.write_text('version = 1\nbackend = "realistic_manila"\n[options]\nnoise = 2.5\n')
+    options = {"backend": "realistic_manila", "shots": 500, "seed": 1}
+    usual, noisier = (qattn.run(layer, x, noise=noise, **options) for noise in (1, 2.5))
+    assert (usual.scores != noisier.scores).any()
+    assert noisier.provenance["options"]["noise"] == 2.5
+    assert_same(qattn.run(layer, x, **options | {"backend": profile}), noisier)
+    qattn.submit(layer, x, noise=2.5, record=record, **options)
+    assert_same(qattn.Job.load(record).result(), noisier)
+    with pytest.raises(FileExistsError, match="differs in noise"):
+        qattn.run(layer, x, record=record, **options)
+
+
+@pytest.mark.parametrize(
+    ("backend", "noise", "cause"),
+    [
+        ("aer", 2, "of no other backend"),
+        ("fake_manila", 2, "of no other backend"),
+        ("ibm_kingston", 0, "of no other backend"),
+        ("realistic_manila", -1, "at least 0"),
+        ("realistic_manila", np.nan, "noise"),
+    ],
+)
+def test_a_noise_factor_that_cannot_act_is_refused(backend, noise, cause):
+    with pytest.raises(ValueError, match=cause):
+        qattn.run(*problem(2, 2), backend=backend, noise=noise)
