@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from importlib.resources import files
 from typing import TYPE_CHECKING, Any, cast
 
@@ -93,14 +94,16 @@ def _print_heat_map(attention: Floats, labels: Sequence[str]) -> None:
 def _distances(
     result: Result, layer: Attention | StateAttention, x: Floats, report: Report
 ) -> list[list[str]]:
-    exact = layer.reference(x)
-    grid = [["mean total variation", "from the classical layer", "expected from noise"]]
-    guess = np.abs(exact.attention - 1 / len(x)).sum(axis=1).mean() / 2
+    exact, uniform = layer.reference(x), replace(layer, beta=0.0).reference(x)
+    grid = [["mean total variation", "from the classical layer", "expected from noise", "a uniform guess"]]
     for name in ("attention", "output") if layer.on_simplex else ("attention",):
-        distance = np.abs(getattr(result, name) - getattr(exact, name)).sum(axis=1).mean() / 2
+        distance, guess = (
+            np.abs(getattr(one, name) - getattr(exact, name)).sum(axis=1).mean() / 2
+            for one in (result, uniform)
+        )
         noise = report.expected_error.get(name)
-        grid.append([name, f"{distance:#.2g}", f"{noise:#.2g}" if noise else "0"])
-    return [*grid, ["a uniform guess of attention", f"{guess:#.2g}", ""]]
+        grid.append([name, f"{distance:#.2g}", f"{noise:#.2g}" if noise else "0", f"{guess:#.2g}"])
+    return grid
 
 
 def _costs(report: Report, backend: str | None) -> list[list[str]]:
@@ -166,8 +169,11 @@ def demo(states: bool, **flags: Any) -> None:
         say(f"\n{share:.0%} of the attention goes to the same digit; an even spread would give 25%.\n")
         report = qattn.resources(layer, x, **resource_options(options))
         say("\n".join(aligned(_distances(result, layer, x, report))) + "\n")
+        if options.get("noise", 1) != 1:
+            say("The expected figures go by the device's calibration, and so leave out --noise.\n")
         if not states and result.route["projection"] == "compiled":
-            say("The host applied the weights, so the circuits measured only overlaps.\n")
+            say("The host applied the weights, so the circuits measured only overlaps.")
+            say("With --projection block the circuits apply them, and the error is several times larger.\n")
         say("\n".join(aligned(_costs(report, device))))
         say("\nImages: UCI optical digits, by E. Alpaydin and C. Kaynak (CC BY 4.0).")
         if states:

@@ -248,8 +248,12 @@ def _check_fits(pub: Pub, alone: _Usage, limits: Limits) -> None:
             unit = {"payload": "bytes", "instructions": "control instructions on a qubit"}.get(
                 name, name.replace("_", " ")
             )
+            cure = (
+                "Use {softmax:compiled} and {values:compiled}, or fewer tokens and features"
+                if pub.circuit.name.startswith("row")
+                else 'Use fewer features or shorter circuits. For states, score="overlap" is the longest'
+            )
             raise ValueError(
                 f"one binding of the {pub.circuit.name} circuit takes {need:,.0f} {unit}, but a job holds "
-                f"at most {getattr(limits, name):,.0f}. "
-                + Message("Use {softmax:compiled} and {values:compiled}, or fewer tokens and features")
+                f"at most {getattr(limits, name):,.0f}. " + Message(cure)
             )

@@ -354,7 +354,7 @@ class Options:
                 Message(
                     "{option} needs the tokens' amplitudes on the host, and tokens that are circuits are "
                     "never simulated there. They go with {projection:block}, {softmaxes}, {values:channel} "
-                    "or {values:feedforward}, and {estimator:sampling}",
+                    "and {estimator:sampling}",
                     option=compiling[0],
                     softmaxes=_routes_that_take("softmax", "projection", "block"),
                 )

@@ -66,8 +66,11 @@ def test_what_no_job_can_hold_is_refused():
         ValueError, match="row circuit takes 2,403 condition bits, but a job holds at most 2,400"
     ):
         split_jobs([pub(1, 1, conditions=801)], TARGET)
-    with pytest.raises(ValueError, match="bytes, but a job holds at most 100"):
-        split_jobs([pub(1, 1)], TARGET, Limits(payload=100))
+    for name, cure in [("row", 'values="compiled"'), ("score", "shorter circuits")]:
+        large = pub(1, 1)
+        large.circuit.name = name
+        with pytest.raises(ValueError, match=f"bytes, but a job holds at most 100.*{cure}"):
+            split_jobs([large], TARGET, Limits(payload=100))
 
 
 @given(
