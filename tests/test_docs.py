@@ -1,4 +1,4 @@
-"""Every example in the README and the manual prints what its page shows, and every link between them leads somewhere."""
+"""Every example in the README and the manual prints what its page shows, and every link leads somewhere."""
 
 import re
 import shlex
@@ -21,9 +21,9 @@ DECIMAL = re.compile(r"-?\d+\.\d*")
 
 
 def assert_prints(printed, shown):
-    """Words and whole numbers agree. A decimal may be off by 2 in its last digit, as with other random numbers.
+    """Words and whole numbers agree, and a decimal may be off by 2 in its last digit.
 
-    So a page shows an estimate to the digit that is twice its standard error, or to fewer.
+    That allows other random numbers, since a page's last digit is about twice the standard error, or more.
     """
     words = [re.sub(r"\s", "", DECIMAL.sub("#", text)) for text in (printed, shown)]
     assert words[0] == words[1], printed
