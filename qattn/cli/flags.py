@@ -148,9 +148,14 @@ input_flags = _together(
     _flag("--wq", metavar="FILE", help="Query weights, r by d. Default: the identity."),
     _flag("--wk", metavar="FILE", help="Key weights, r by d. Default: the identity."),
     _flag("--wv", metavar="FILE", help="Value weights, d by d, columns summing to 1. Default: the identity."),
-    _flag("--beta", type=_finite, metavar="NUMBER", help="Inverse temperature. Default: the layer's, or 1."),
     _flag(
-        "--eta", type=_angle, metavar="ANGLE", help="Residual gate, 0 to pi. Default: the layer's, or pi/2."
+        "--beta", type=_finite, metavar="NUMBER", help="How sharp the rows are. Default: the layer's, or 1."
+    ),
+    _flag(
+        "--eta",
+        type=_angle,
+        metavar="ANGLE",
+        help="From 0 (keep each token) to pi (replace it by its attention). Default: the layer's, or pi/2.",
     ),
     _flag("--mask", metavar="causal|FILE", help="Which pairs may attend: n by n, 1 or True where allowed."),
     _flag("--context", metavar="FILE", help="m tokens that give keys and values. Pairs are then n by m."),

@@ -22,9 +22,9 @@ MID_CIRCUIT_BITS = "mid_circuit_bits"
 
 #: The cure for a circuit that is too wide.
 NARROWER = Message(
-    "Use {backend:aer}, which splits wide circuits, or narrower circuits: "
-    "{projection:compiled}, {values:compiled}, {tokens:pairwise}, or fewer tokens and "
-    "features"
+    "Use {backend:aer}, which splits wide circuits, or smaller circuits. For tokens that are vectors, try "
+    "{projection:compiled}, {values:compiled}, {tokens:pairwise}, or fewer tokens and features. For states, "
+    "try fewer qubits or fewer layers of gates"
 )
 _STATIC = Message(
     "Use {softmax:compiled} with {values:channel} or {values:compiled}, which need no dynamic circuit"

@@ -82,6 +82,7 @@ class Settings:
             **self.options.names(),
             "mitigated": self.mitigated,
             "cut": False,
+            **({} if self.options.noise == 1 else {"noise": self.options.noise}),
         }
 
     def require_compiler(self) -> Compiler:

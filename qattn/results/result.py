@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -158,6 +159,8 @@ class Result:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result as versioned JSON, atomically."""
+        if os.fspath(path).lower().endswith((".csv", ".tsv", ".xlsx")):
+            warnings.warn(f"{os.fspath(path)} will hold JSON. For a table, use to_frame()", stacklevel=2)
         storage.write_json(path, "result", self.to_dict())
 
     @classmethod

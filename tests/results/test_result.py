@@ -40,3 +40,10 @@ def test_the_bias_bound_of_a_stack_holds_although_biases_compound(seed):
     x = np.random.default_rng(seed).dirichlet(np.full(3, 0.5), 3)
     result = qattn.run(stack, x, shots=None, softmax=qattn.FeedForward(tests=2 + seed % 3))
     assert np.abs(result.attention / result.reference().attention - 1).max() <= result.bias_bound
+
+
+def test_saving_under_the_name_of_a_table_says_that_it_is_json(tmp_path):
+    result = qattn.run(qattn.Attention.random(2, seed=0), [[0.9, 0.1]], shots=None)
+    with pytest.warns(UserWarning, match="will hold JSON.*to_frame"):
+        result.save(tmp_path / "result.xlsx")
+    assert qattn.Result.load(tmp_path / "result.xlsx").to_dict() == result.to_dict()

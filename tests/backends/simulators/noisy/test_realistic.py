@@ -138,7 +138,7 @@ def test_the_noise_factor_comes_from_a_keyword_a_profile_or_a_record(tmp_path):
     options = {"backend": "realistic_manila", "shots": 500, "seed": 1}
     usual, noisier = (qattn.run(layer, x, noise=noise, **options) for noise in (1, 2.5))
     assert (usual.scores != noisier.scores).any()
-    assert noisier.provenance["options"]["noise"] == 2.5
+    assert noisier.provenance["options"]["noise"] == noisier.route["noise"] == 2.5
     assert_same(qattn.run(layer, x, **options | {"backend": profile}), noisier)
     qattn.submit(layer, x, noise=2.5, record=record, **options)
     assert_same(qattn.Job.load(record).result(), noisier)
