@@ -6,13 +6,24 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from benchmarks.common import QUANTITIES, Figures, Tables, beside_guess, markdown, new_processes, peaked
+from benchmarks.common import (
+    QUANTITIES,
+    Figures,
+    Tables,
+    beside_guess,
+    coverage,
+    markdown,
+    new_processes,
+    peaked,
+)
 from benchmarks.device import DEVICES, SECONDS, layer_case
 
 #: A size is reached if the mean errors of attention and of output are both within this.
 MOST_ERROR = 0.05
 SIZES, SEEDS, BETA = (2, 4, 8, 16, 32, 64, 128), range(2), 2.0
-#: Each leaves the host what its name says, and from the third on also what the one before it does.
+#: After a rehearsal of this many processor seconds, the next size would take too long to simulate.
+SLOW_SECONDS = 40
+#: What the device runs, and the options for that.
 STEPS: dict[str, dict[str, Any]] = {
     "Whole circuits, with the softmax inside": {"softmax": "feedforward", "cut": False},
     "Whole circuits, with the weights inside": {"cut": False},
@@ -34,7 +45,7 @@ def attempt(options: dict[str, Any], size: int, seed: int) -> Figures | None:
 
 def largest(options: dict[str, Any]) -> list[object]:
     """The largest size that is reached, its errors, and what becomes of the next size."""
-    reached: list[object] = ["none", "", ""]
+    reached: list[object] = ["none", "", "", ""]
     with new_processes() as pool:
         for size in SIZES:
             runs = list(pool.map(partial(attempt, options, size), SEEDS))
@@ -43,7 +54,10 @@ def largest(options: dict[str, Any]) -> list[object]:
             worst = max(sum(run[name] for run in runs) / len(runs) for name in QUANTITIES[1:])
             if worst > MOST_ERROR:
                 return [*reached, f"off by {worst:.3f}"]
-            reached = [f"{size} × {size}", *(beside_guess([runs], name) for name in QUANTITIES[1:])]
+            errors = [beside_guess([runs], name) for name in QUANTITIES[1:]]
+            reached = [f"{size} × {size}", *errors, coverage(runs)]
+            if max(run["here"] for run in runs) > SLOW_SECONDS:
+                break
     return [*reached, "not tried"]
 
 
@@ -52,4 +66,5 @@ def tables(images: Path) -> Tables:
     for name, options in STEPS.items():
         shown = ", ".join(f"`{key}={value!r}`".replace("'", '"') for key, value in options.items())
         rows.append([name, shown or "the defaults", *largest(options)])
-    yield "division", markdown(["the device runs", "options", "largest", *QUANTITIES[1:], "next size"], rows)
+    header = ["the device runs", "options", "largest", *QUANTITIES[1:], "covered", "next size"]
+    yield "division", markdown(header, rows)
