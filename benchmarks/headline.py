@@ -35,21 +35,29 @@ def headline() -> str:
         rows.append(
             [title, " / ".join(ours), "stock Qiskit: " + " / ".join(one.strip("()") for one in theirs)]
         )
-    noisy = {name: row("noise", name)["attention"] for name in ("qattn's", "stock", "uniform")}
+    for title, table, start in [
+        ("the demo, where the host applies the weights", "device", "The demo | host"),
+        ("the demo, where the device applies them", "device", "The demo | device"),
+        ("8 states of 50 qubits, by their fidelity", "states", "fidelity | 50 | 8"),
+        ("16 states of 100 qubits, by the local score", "states", "local | 100 | 16"),
+    ]:
+        # A cell reads "Kingston/Pittsburgh (guess)".
+        usual, noisier = (row(table, f"{start} | {noise} ")["attention"] for noise in ("1", "2.5"))
+        errors = " / ".join(cell.split("/")[0] for cell in (usual, noisier))
+        rows.append([f"Error in ten minutes for {title}", errors, f"a guess: {usual.split()[-1].strip('()')}"])
+    ours, stock, guess = (row("noise", name) for name in ("qattn's", "stock", "uniform"))
     rows.append(
         [
             "Error of whole, unmitigated circuits, for 4 tokens of 8 features",
-            noisy["qattn's"],
-            f"stock Qiskit: {noisy['stock']}; a uniform guess: {noisy['uniform']}",
+            _at_both_noises(ours),
+            f"stock Qiskit: {_at_both_noises(stock)}; a guess: {float(guess['attention']):.2f}",
         ]
     )
-    for score, qubits in (("fidelity", 50), ("local", 100)):
-        states = row("states", f"{score} | {qubits}")
-        title = (
-            f"Error for {states['tokens']} states of {qubits} qubits, by the {score} score, in ten minutes"
-        )
-        rows.append([title, states["attention"].split("/")[0], f"a uniform guess: {states['uniform guess']}"])
     speed = row("state_speed", "16 × 50")
     peer = f"Qiskit Machine Learning's kernel: {speed['its seconds']}"
     rows.append(["Seconds to simulate 16 states of 50 qubits", speed["qattn"], peer])
     return markdown(["", "qattn", "beside it"], rows)
+
+
+def _at_both_noises(cells: dict[str, str]) -> str:
+    return " / ".join(f"{float(cells[title]):.2f}" for title in ("attention", "attention at 2.5"))
