@@ -31,3 +31,18 @@ def test_intervals_hold_on_a_fake_device():
         ratios.append((result.scores - formula(layer, x).scores) / result.scores_stderr)
     # The root mean square of 12 ratios is within 60% of its true value.
     assert 0.4 < np.sqrt(np.mean(np.square(ratios))) < 1.6
+
+
+def test_the_variance_is_the_least_that_the_means_allow():
+    powers, truth = schedule(4), np.linspace(-0.9, 0.9, 50)
+    variances, none = [1e-6 * (1 + power) for power in powers], np.zeros((0, 50))
+    seen = [
+        Means(amplified(truth, power), np.full(50, 10**6), np.full(50, variance), none)
+        for power, variance in zip(powers, variances, strict=True)
+    ]
+    slopes = [(amplified(truth + 1e-7, power) - amplified(truth, power)) / 1e-7 for power in powers]
+    found = likeliest_overlaps(powers, seen)
+    np.testing.assert_allclose(found.mean, truth, atol=1e-7)
+    # This is the bound of Cramér and Rao, to which the curvature adds a little.
+    bound = 1 / sum(slope**2 / variance for slope, variance in zip(slopes, variances, strict=True))
+    np.testing.assert_allclose(found.variance, bound, rtol=0.02)

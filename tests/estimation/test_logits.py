@@ -7,11 +7,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.special import softmax
 
 import qattn
 from qattn.estimation.jacobian import SoftmaxJacobian
 from qattn.estimation.logits import NoisyLogits
-from qattn.estimation.scores import Scores
+from qattn.estimation.means import Means
+from qattn.estimation.scores import Scores, scores_of
 from qattn.model.problem import RowProblem
 from tests.oracle import coverage, many_tokens
 
@@ -113,3 +115,44 @@ def test_error_bars_do_not_depend_on_the_blocks_of_rows(monkeypatch, shots):
     in_blocks = call()
     np.testing.assert_allclose(in_blocks.attention_stderr, whole.attention_stderr, rtol=1e-9)
     np.testing.assert_allclose(in_blocks.output_stderr, whole.output_stderr, rtol=1e-9)
+
+
+@pytest.mark.parametrize("one_noisy_source", [0.0, 0.2], ids=["tangent", "past the tangent"])
+def test_the_variance_of_a_row_is_that_of_draws(one_noisy_source):
+    rng, shape, draws = np.random.default_rng(0), (1, 2, 4), 40_000
+    values, tokens = rng.uniform(-0.5, 0.5, shape), rng.random((1, 4, 3))
+    own, shared = rng.uniform(0.005, 0.01, shape), 0.01 * rng.normal(size=(2, *shape))
+    # One source in the second row decides how all rows are worked out.
+    own[0, 1, 0] += one_noisy_source
+    logits = NoisyLogits(RowProblem(np.ones(shape, dtype=bool), 3.0), Scores(values, own**2, shared))
+    found = logits.row_variances(tokens, [np.zeros(shape), np.zeros((1, 2, 3))])
+    noise = own * rng.normal(size=(draws, *shape)) + np.tensordot(rng.normal(size=(draws, 2)), shared, 1)
+    attention = softmax(3 * (values + noise), axis=-1)
+    for variance, drawn in zip(found, (attention, attention @ tokens), strict=True):
+        np.testing.assert_allclose(variance[0, 0], drawn.var(axis=0)[0, 0], rtol=5 * np.sqrt(2 / draws))
+
+
+def test_the_gap_is_the_scatter_of_a_logit_against_the_others():
+    rng, values, stderr = np.random.default_rng(0), [[0.5, 0.1, 0.3]], np.array([0.001, 0.004, 0.002])
+    # Noise that moves all logits alike leaves the gaps as they are.
+    scores = Scores(np.array([values]), stderr[None, None] ** 2, np.full((1, 1, 1, 3), 0.01))
+    logits = NoisyLogits(RowProblem(np.ones((1, 1, 3), dtype=bool), 3.0), scores)
+    drawn = 3 * stderr * rng.normal(size=(40_000, 3))
+    weighted = logits.attention[0] * drawn
+    gaps = drawn - (weighted.sum(axis=1, keepdims=True) - weighted)
+    np.testing.assert_allclose(logits.gap[0, 0], gaps.std(axis=0), rtol=4 / np.sqrt(2 * 40_000))
+
+
+def test_the_noise_that_calibration_gives_the_norms_reaches_the_scores():
+    rng, shape = np.random.default_rng(0), (1, 3, 3)
+    overlap, (query, key) = rng.uniform(-0.2, 0.2, shape), rng.uniform(0.3, 0.6, (2, 1, 3))
+    change = 1e-6 * rng.normal(size=(1, 3))
+    means = {
+        "overlap": Means(overlap, np.ones(shape), np.zeros(shape)),
+        "query_norm": Means(query, np.ones((1, 3)), np.zeros((1, 3))),
+        "key_norm": Means(key, np.ones((1, 3)), change**2, change[None]),
+    }
+    scores = scores_of(means, np.ones(shape, dtype=bool), -1.0)
+    moved = overlap / np.sqrt(query[..., None] * (key + change)[:, None]) - scores.values
+    np.testing.assert_allclose(scores.shared[-1], moved, rtol=1e-4)
+    np.testing.assert_allclose(scores.own, moved**2, rtol=1e-4)
