@@ -35,9 +35,9 @@ def test_intervals_hold_on_a_fake_device():
 
 def test_the_variance_is_the_least_that_the_means_allow():
     powers, truth = schedule(4), np.linspace(-0.9, 0.9, 50)
-    variances, none = [1e-6 * (1 + power) for power in powers], np.zeros((0, 50))
+    variances, none = [np.linspace(1e-6, 2e-6, 50) * (1 + power) for power in powers], np.zeros((0, 50))
     seen = [
-        Means(amplified(truth, power), np.full(50, 10**6), np.full(50, variance), none)
+        Means(amplified(truth, power), np.full(50, 10**6), variance, none)
         for power, variance in zip(powers, variances, strict=True)
     ]
     slopes = [(amplified(truth + 1e-7, power) - amplified(truth, power)) / 1e-7 for power in powers]

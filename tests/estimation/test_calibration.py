@@ -1,6 +1,8 @@
 """Calibration undoes noise that was made up here, and its error bars are the scatter that it leaves."""
 
 import warnings
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -84,10 +86,12 @@ def test_the_variance_of_a_calibrated_mean_is_its_scatter(rng):
     assert_variance(means.variance, means.mean - 3 * truth, 2000)
 
 
-@pytest.mark.parametrize("rates", [[(0.02, 0.2), (0.15, 0.05)], [(0.35, 0.3), (0.3, 0.35)]], ids=str)
-def test_the_error_bar_of_a_corrected_probability_is_its_scatter(rng, rates):
+@pytest.mark.parametrize("calibration_shots", [2000, 10**7])
+def test_the_error_bar_of_a_corrected_probability_is_its_scatter(rng, calibration_shots):
     truth = np.array([[0.4, 0.25, 0.15, 0.2]])
-    runs = [measured({"bits": 2}, truth, None, 100_000, rng, rates) for _ in range(1000)]
+    read = partial(measured, {"bits": 2}, truth, rng=rng)
+    runs = [replace(read(shots=100_000), readout=read(shots=calibration_shots).readout) for _ in range(1000)]
+
     found, stderr = np.swapaxes([corrected_probabilities(one, [0, 1]) for one in runs], 0, 1)
     assert_variance(stderr**2, found - truth, 2 * 1000)
 

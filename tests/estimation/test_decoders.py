@@ -150,6 +150,14 @@ def test_the_variance_of_a_score_holds_the_scatter_of_its_probes(rng):
     assert_variance(means.variance + means.missed, means.mean - truth, 1000)
 
 
+def test_the_noise_of_a_few_probes_moves_all_scores_together(rng):
+    truth, known = np.array([0.3, 0.8]), np.linspace(0, 1, 48)
+    runs = [pair_means([pairs((0, 0), truth, known, 0.6, 0.1, rng, 0.01)], (2,), rng) for _ in range(300)]
+    # A line through 48 points is best known at their middle.
+    line = (0.01 / 0.6) ** 2 / 48 * (1 + (truth - 0.5) ** 2 / known.var())
+    np.testing.assert_allclose(np.mean([(one.shared**2).sum(axis=0) for one in runs], axis=0), line, rtol=0.1)
+
+
 def test_unlike_states_are_calibrated_halfway_between_their_mirrors(rng):
     truth, known = np.array([0.2, 0.7]), np.linspace(0, 1, 12)
     experiments = [

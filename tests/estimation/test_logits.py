@@ -156,3 +156,9 @@ def test_the_noise_that_calibration_gives_the_norms_reaches_the_scores():
     moved = overlap / np.sqrt(query[..., None] * (key + change)[:, None]) - scores.values
     np.testing.assert_allclose(scores.shared[-1], moved, rtol=1e-4)
     np.testing.assert_allclose(scores.own, moved**2, rtol=1e-4)
+
+
+def test_a_block_of_means_keeps_every_draw_of_their_shared_noise():
+    shared, block = np.random.default_rng(0).normal(size=(5, 2, 3, 4)), (slice(1, 2), slice(0, 2))
+    means = Means(*np.ones((3, 2, 3, 4)), shared)
+    np.testing.assert_allclose(means.part(block).variance, means.variance[block])

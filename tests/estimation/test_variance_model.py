@@ -5,6 +5,7 @@ import pytest
 from scipy.special import softmax
 
 from qattn.estimation.allocation import best_shots, mean_error
+from qattn.estimation.jacobian import SoftmaxJacobian
 from qattn.estimation.logits import NoisyLogits
 from qattn.estimation.means import Means
 from qattn.estimation.scores import scores_of
@@ -83,19 +84,36 @@ def test_the_variance_is_that_of_draws(route):
         head.shots[name] = shots
 
 
+def slopes(head, name):
+    """Twice the derivative of the summed standard errors by one over each number of shots of a kind."""
+
+    def error(change):
+        return np.sqrt(head.model.variances(head.shots | {name: 1 / (1 / head.shots[name] + change)})).sum()
+
+    shape = head.shots[name].shape
+    changes = 1e-10 * np.eye(np.prod(shape)).reshape(-1, *shape)
+    return np.reshape([(error(change) - error(-change)) / 1e-10 for change in changes], shape)
+
+
 @pytest.mark.parametrize("route", ROUTES)
 def test_the_weights_are_the_slopes_of_the_error(route):
     head = Head(route)
-
-    def error(name, place, change):
-        inverse = 1 / head.shots[name]
-        inverse[place] += change
-        return np.sqrt(head.model.variances(head.shots | {name: 1 / inverse})).sum()
-
     for name, weights in head.model.weights(head.shots).items():
-        for place in np.ndindex(weights.shape):
-            slope = (error(name, place, 1e-10) - error(name, place, -1e-10)) / 2e-10
-            assert weights[place] == pytest.approx(2 * slope, rel=1e-3), name
+        np.testing.assert_allclose(weights, slopes(head, name), rtol=1e-3, err_msg=name)
+
+
+def test_with_few_shots_the_squared_bias_counts_too():
+    head = Head("whole", scale=100)
+    head.shots["source"] *= 10**9
+    logits, values = head.logits, GATE * head.logits.problem.value_rows()
+    jacobian = SoftmaxJacobian(logits.attention, values)
+    shared = (jacobian.shift(BETA * logits.scores.shared) ** 2).sum(axis=0)
+    tangent = jacobian.variance(BETA**2 * logits.scores.own) + shared
+    (variance,) = head.model.variances(head.shots)
+    np.testing.assert_allclose(variance - tangent, jacobian.moved(logits.bias()) ** 2, rtol=1e-3, atol=1e-10)
+    # A pair whose noise would cancel some of the bias gets no credit for that. The others have their slope.
+    ratios = head.model.weights(head.shots)["overlap"] / slopes(head, "overlap")
+    assert ratios.min() == pytest.approx(1, abs=1e-5)
 
 
 @pytest.mark.parametrize("route", ROUTES)

@@ -12,7 +12,7 @@ from qattn.planning.scores.fidelity import Fidelity
 from qattn.planning.scores.overlap import Overlap
 from tests.device_cases import forecast
 from tests.estimation.test_mitigation import noisy
-from tests.oracle import problem
+from tests.oracle import formula, problem
 
 pytestmark = pytest.mark.filterwarnings("ignore:noise will swamp|the rows of this route")
 MASK = np.array([[1, 1, 0], [1, 1, 1], [0, 1, 1]], dtype=bool)
@@ -93,3 +93,21 @@ def test_queries_count_the_tests_in_every_shot():
     assert result.queries == 4 * (101 * 1 + 101 * 3 + 100 * 5)
     result = qattn.run(layer, x, softmax="qsvt", shots=1000, seed=0)
     assert result.queries == 4 * 1000 + 2 * 1000 * result.route["degree"]
+    assert result.route["degree"] == len(qattn.circuits.qsvt_phases(layer.beta, 1e-3)[0]) - 1
+
+
+def test_the_terms_of_a_poisson_row_share_its_shots():
+    result = qattn.run(*problem(2, 2), softmax="poisson", shots=10_000, seed=0)
+    # Four pairs and two rows. Each of about ten terms is rounded.
+    assert result.shots == pytest.approx(6 * 10_000, abs=20)
+
+
+def test_each_sequence_of_a_batch_has_its_own_keys_in_a_poisson_row():
+    layer, batch = problem(2, 2)[0], [problem(2, 2, seed)[1] for seed in range(2)]
+    result = qattn.run(layer, batch, softmax="poisson", shots=None)
+    np.testing.assert_allclose(result.attention, [formula(layer, x).attention for x in batch], atol=1e-9)
+
+
+def test_feed_forward_reaches_the_beta_that_its_error_message_names():
+    result = qattn.run(*problem(2, 2, beta=6.0), softmax="feedforward", shots=None)
+    assert result.route["tests"] == 12
