@@ -44,7 +44,8 @@ def headline() -> str:
         # A cell reads "Kingston/Pittsburgh (guess)".
         usual, noisier = (row(table, f"{start} | {noise} ")["attention"] for noise in ("1", "2.5"))
         errors = " / ".join(cell.split("/")[0] for cell in (usual, noisier))
-        rows.append([f"Error in ten minutes for {title}", errors, f"a guess: {usual.split()[-1].strip('()')}"])
+        of_guess = usual.split()[-1].strip("()")
+        rows.append([f"Error in ten minutes for {title}", errors, f"a guess: {of_guess}"])
     ours, stock, guess = (row("noise", name) for name in ("qattn's", "stock", "uniform"))
     rows.append(
         [
