@@ -9,6 +9,7 @@ from qattn.experiments.outcomes import Outcomes
 
 #: For each bit, the chance that a 0 is read as 1, and that a 1 is read as 0. No two are alike.
 RATES = [(0.02, 0.2), (0.15, 0.05), (0.1, 0.25), (0.07, 0.12), (0.04, 0.09), (0.11, 0.03)]
+PERFECT = [(0, 0)] * len(RATES)
 
 
 def measured(registers, chances, probes=None, shots=None, rng=None, rates=RATES):
@@ -23,6 +24,11 @@ def measured(registers, chances, probes=None, shots=None, rng=None, rates=RATES)
 
     readout = read(np.eye(2**bits)[[0, -1]])
     return replace(read(chances), readout=(readout,), probes=() if probes is None else (read(probes),))
+
+
+def of_means(means):
+    """The chances of a bit whose sign has these means."""
+    return np.column_stack([1 + means, 1 - means]) / 2
 
 
 def faded(chances, gain=0.6):

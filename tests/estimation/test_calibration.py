@@ -14,19 +14,9 @@ from qattn.estimation.means import decode_means
 from qattn.estimation.samples import corrected_probabilities
 from qattn.experiments.decoders import TEST, MeanDecoder, SampleDecoder
 from qattn.experiments.outcomes import Outcomes
-from tests.estimation.made_up import assert_variance, faded, measured
+from tests.estimation.made_up import PERFECT, assert_variance, faded, measured, of_means
 
 ONE_BIT, SIGNS = {"test_bits": 1}, np.array([[1.0], [-1.0]])
-
-
-@pytest.fixture
-def rng():
-    return np.random.default_rng(0)
-
-
-def of_means(means):
-    """The chances of a bit whose sign has these means."""
-    return np.column_stack([1 + means, 1 - means]) / 2
 
 
 def test_each_bit_is_corrected_by_its_own_rates(rng):
@@ -54,7 +44,7 @@ def test_probes_undo_a_gain_and_an_offset(rng):
 def test_the_misfit_is_the_scatter_of_the_probes_less_their_shot_noise(rng, shots):
     known = rng.uniform(-1, 1, 4000)
     probes = 0.8 * known + 0.02 * rng.normal(size=4000)
-    outcomes = measured(ONE_BIT, of_means(0.8 * known), of_means(probes), shots, rng, [(0, 0)])
+    outcomes = measured(ONE_BIT, of_means(0.8 * known), of_means(probes), shots, rng, PERFECT)
     _, gain, misfit = calibration.calibrated(outcomes, ["test_bits"], SIGNS, known[:, None])
     np.testing.assert_allclose(gain, 0.8, atol=0.005)
     # Shots about double the scatter, whose square 4,000 probes tell to 2.2%.

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.special import softmax
 
 from qattn.estimation.cut_rows import measured_cut_rows
 from qattn.estimation.host_rows import host_rows
@@ -14,19 +15,10 @@ from qattn.experiments.decoders import LoadDecoder, PairDecoder, ReadingDecoder,
 from qattn.experiments.outcomes import Outcomes
 from qattn.experiments.statistics import Statistic
 from qattn.model.problem import RowProblem
-from tests.estimation.made_up import assert_variance, faded, measured
+from tests.estimation.made_up import PERFECT, assert_variance, faded, measured, of_means
 
-ROWS, PERFECT = 400, [(0, 0)] * 6
+ROWS = 400
 ONE_BIT = Statistic(((0,),), 1)
-
-
-@pytest.fixture
-def rng():
-    return np.random.default_rng(0)
-
-
-def coins(chances):
-    return np.column_stack([chances, 1 - np.asarray(chances)])
 
 
 def independent(*registers):
@@ -120,7 +112,7 @@ def test_an_output_on_the_host_has_the_variance_of_the_tokens_that_were_read(rng
     x, w_v = rng.dirichlet(np.ones(4), 3), rng.dirichlet(np.full(4, 0.3), 4).T
     circuits = np.empty((1, 3), dtype=object)
     problem, scores = RowProblem(every_row(3, 3), 2.0, 0.0, circuits, w_v, circuits, 2.0), rng.random((3, 3))
-    attention, gate = np.exp(2 * scores) / np.exp(2 * scores).sum(axis=1, keepdims=True), np.sin(1.0) ** 2
+    attention, gate = softmax(2 * scores, axis=1), np.sin(1.0) ** 2
 
     def read(part, shots):
         outcomes = Outcomes.from_table({"data_bits": 2}, rng.multinomial(shots, x))
@@ -136,7 +128,8 @@ def pairs(form, truth, known, gain, offset, rng, scatter=0.0, missed=0.0):
     """An experiment on pairs of states of these two forms, with probes if some scores are ``known``."""
 
     def read(scores):
-        return coins(offset + gain * scores + scatter * rng.normal(size=len(scores)))
+        zeros = offset + gain * scores + scatter * rng.normal(size=len(scores))
+        return of_means(2 * zeros - 1)
 
     cells = np.arange(len(truth))[:, None] + len(truth) * sum(form)
     probes = None if known is None else read(known)
@@ -174,7 +167,7 @@ def test_unlike_states_are_calibrated_halfway_between_their_mirrors(rng):
 def test_the_variance_of_an_expectation_value_holds_that_of_its_probes(rng):
     known, truth, token = np.array([[-1.0], [1.0]]), 0.6, np.zeros(1, dtype=int)
     decoder = ReadingDecoder(0, "tokens", (ONE_BIT,), token, token, np.array([2.0]), known, 1.0)
-    chances, probes = (coins((1 + 0.97 * np.ravel(one)) / 2) for one in (truth, known))
+    chances, probes = (of_means(0.97 * np.ravel(one)) for one in (truth, known))
     # The probes read the far ends, where shots scatter little. So they get few.
     runs = []
     for _ in range(1000):

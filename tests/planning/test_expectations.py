@@ -8,6 +8,7 @@ from qiskit.circuit.library import real_amplitudes
 
 import qattn
 from qattn.backends.simulators.noiseless.engine import NumpyEngine
+from qattn.estimation import calibration
 from qattn.planning.scores.fidelity import Fidelity
 from qattn.planning.scores.overlap import Overlap
 from tests.device_cases import forecast
@@ -26,9 +27,7 @@ def rows_of(layer, x, **options):
             every = experiment.bindings + experiment.probes
             exact = replace(experiment, bindings=every, probes=0, shots=None)
             (outcomes,) = NumpyEngine().execute([exact], np.random.SeedSequence(0))
-            if "flag_bits" in outcomes.registers:
-                outcomes = outcomes.where(outcomes.read("flag_bits") == 0)
-            yield experiment, outcomes.table("source_bits")
+            yield experiment, calibration.kept(outcomes, "flag_bits").table("source_bits")
 
 
 def assert_probes_are_known(layer, x, **options):
